@@ -97,6 +97,14 @@ def test_conjugate_posteriors(name, posterior, seed):
     np.testing.assert_allclose(ends, exact.interval(0.95), atol=3 * TOLERANCE * exact.std())
 
 
+def test_a_mean_field_fit_can_lean_on_a_limit_where_draws_are_rounded(seed):
+    prior = {"a": dist.Beta(2.0, 0.05), "b": dist.Normal(0.0, 1.0)}
+    model = boed.Model(prior, lambda theta, x: dist.Normal(theta["b"] + theta["a"] * x[..., 0], 1.0), UNIT)
+    experiment = told(model, [(0.0, 2.0)], seed, posterior="mean-field")  # which says nothing about a
+    exact = stats.beta(2, 0.05)
+    assert_moments(experiment, [exact.mean(), 1.0], [exact.std(), math.sqrt(0.5)])
+
+
 @BOTH
 def test_dirichlet_posterior(posterior, seed):
     model = boed.Model({"p": dist.Dirichlet(torch.ones(3))}, lambda t, x: dist.Multinomial(100, t["p"]), UNIT)

@@ -16,7 +16,7 @@ from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import PyroOptim
 from torch import Tensor
-from torch.distributions import ComposeTransform
+from torch.distributions import ComposeTransform, kl_divergence
 
 from .._inputs import brief
 from ..families import Family
@@ -39,6 +39,19 @@ def _as_site(family: Family, free: Tensor) -> Any:
     member: Any = family(free)
     member = member.base_dist if family.transforms else member
     return dist.Independent(member, len(member.batch_shape) - (free.dim() - 1))
+
+
+def _has_exact_divergence(prior: Any) -> bool:
+    """Whether the fit's divergence from this prior can come from a formula instead of from draws.
+
+    Draws of a Beta or Dirichlet that leans on a limit are rounded to it. Their density then understates the
+    divergence without bound, and the fit would chase that error until it overflowed.
+    """
+    try:
+        kl_divergence(prior, prior)
+    except NotImplementedError:
+        return False
+    return prior.has_rsample  # the score gradient of the other families needs their density
 
 
 @torch.enable_grad()
@@ -109,7 +122,11 @@ class MeanFieldFit(Belief):
         families = self.families
         units = {name: _natural_units(family, self.free[name]) for name, family in families.items()}
         priors = {name: _as_site(family, 0 * self.free[name]) for name, family in families.items()}
+        exact = {name for name, prior in priors.items() if _has_exact_divergence(prior)}
         zero = torch.zeros_like(torch.cat(list(self.free.values())))
+
+        def draw(name: str, site: Any) -> Tensor:
+            return pyro.sample(f"theta.{name}", site.mask(False) if name in exact else site)
 
         def free_at(step: Tensor) -> dict[str, Tensor]:
             parts = zip(units.items(), step.split([len(unit) for unit in units.values()]), strict=True)
@@ -117,7 +134,7 @@ class MeanFieldFit(Belief):
 
         def model() -> None:
             theta = {
-                name: ComposeTransform(families[name].transforms)(pyro.sample(f"theta.{name}", prior))
+                name: ComposeTransform(families[name].transforms)(draw(name, prior))
                 for name, prior in priors.items()
             }
             with poutine.block():  # the likelihood may be a Pyro program of its own
@@ -127,7 +144,10 @@ class MeanFieldFit(Belief):
 
         def guide() -> None:
             for name, free in free_at(pyro.param("boedlib.step", zero.clone)).items():
-                pyro.sample(f"theta.{name}", _as_site(families[name], free))
+                site = _as_site(families[name], free)
+                draw(name, site)
+                if name in exact:
+                    pyro.factor(f"divergence.{name}", kl_divergence(site, priors[name]), has_rsample=True)
 
         store, path = pyro.get_param_store(), [zero]
         elbo = Trace_ELBO(_SAMPLES, max_plate_nesting=0, vectorize_particles=True)
