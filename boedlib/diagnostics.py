@@ -108,6 +108,7 @@ def sample_gradients(
         )
     outer, repeats = as_count(outer, "outer"), as_count(repeats, "repeats")
     with seeded(as_seed(seed), "gradients"), torch.enable_grad():
+        point = point.clone()  # a tensor made in inference mode can take no gradient
         bound = bound.prepare(model, point, warm=False)
         sample = model.prior.stratified() if stratify else model.prior.sample
         with torch.no_grad():

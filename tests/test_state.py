@@ -86,6 +86,8 @@ def test_a_model_first_used_in_inference_mode_keeps_its_gradients():
     with torch.inference_mode():
         boed.estimate(model, 1, boed.ACE(), outer=50, steps=3, seed=0)
         assert boed.optimize(model, steps=3, screen=4, seed=0).gradient == "reparam"
+        inside = boed.sample_gradients(model, 1, boed.PCE(), repeats=2, seed=0)
+    assert inside.design.equal(boed.sample_gradients(model, 1, boed.PCE(), repeats=2, seed=0).design)
 
 
 def test_a_prior_that_was_used_before_can_be_used_again():
