@@ -1,7 +1,8 @@
 """The experiments of Foster et al. (2020). Each module holds one, and runs it at any scale.
 
-``studies.run("death", replicates=4, scale=0.1)`` runs one here and now. ``python -m studies`` runs them all
-with the paper's replicate counts, and ``studies.load("death")`` reads the table that it wrote.
+``studies.run("death", replicates=4, scale=0.1)`` runs one here and now, with budgets of steps.
+``python -m studies`` runs them all by the clock, with the paper's replicate counts, and
+``studies.load("death")`` reads the table that it wrote.
 """
 
 from .paper import published

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -22,7 +23,13 @@ def parser() -> argparse.ArgumentParser:
     add("--replicates", type=int, help="runs of each method (default: as in the paper)")
     add("--methods", nargs="+", metavar="METHOD", help="run only these methods")
     add("--seed", type=int, default=0, help="another seed gives independent runs (default: 0)")
-    add("--wall-clock", action="store_true", help="end runs by the clock, not after a number of steps")
+    add(
+        "--wall-clock",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="end runs by the clock, so that all methods get equal time (the default), "
+        "or after a set number of steps, so that a seed repeats them on any number of workers",
+    )
     add("--workers", type=int, default=-1, help="number of processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster whose scheduler has this address")
     return parser
@@ -51,7 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         chosen = [find(name) for name in given.names or NAMES]
         for study in chosen:
             study.jobs(**plan)  # refuse a bad plan before any work
-        with backend(given.scheduler):
+        with backend(given.scheduler), warnings.catch_warnings():
+            # Between jobs, joblib replaces a worker whose memory has grown. No work is lost.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
             for study in chosen:
                 run(study, folder=given.out, fresh=given.fresh, workers=given.workers, progress=True, **plan)
     except (ValueError, OSError) as error:

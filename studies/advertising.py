@@ -75,8 +75,8 @@ STUDY = Study(
     "advertising",
     search,
     score,
-    steps={"ACE": 400, "PCE": 1100, "BA": 1500, "BO": 58, "BO fitted": 56, "default": None},
-    seconds=6,
+    steps={"ACE": 1400, "PCE": 3800, "BA": 7700, "BO": 88, "BO fitted": 88, "default": None},
+    seconds=30,
     paper_steps=PAPER_STEPS,
     sizes=range(2, 21, 2),
 )

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Mapping
+from statistics import fmean
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -27,8 +29,10 @@ def respond(model: boed.Model, design: Tensor) -> Tensor:
     return model.outcome(truth, design).sample()
 
 
-def paper_design(problem: boed.Model, method: str, budget: Mapping[str, Any], steps: int | None) -> Tensor:
-    """One question by one of the paper's methods, drawn from PyTorch's current random stream.
+def paper_design(
+    problem: boed.Model, method: str, budget: Mapping[str, Any], steps: int | None
+) -> tuple[Tensor, int]:
+    """One question by one of the paper's methods, and the steps it took. Uses PyTorch's random stream.
 
     Args:
         problem: The CES model with the posterior so far as its prior.
@@ -37,21 +41,22 @@ def paper_design(problem: boed.Model, method: str, budget: Mapping[str, Any], st
         steps: The steps that the budget is expected to allow, which set the learning rate.
     """
     if method == "random":
-        return problem.space.sample()
+        return problem.space.sample(), 0
     options = {**budget, "seed": next_seed(), "progress": False}
     if method == "BO":
         bound = boed.Marginal(boed.models.ces_marginal())
         objective = boed.baselines.estimator(problem, bound, outer=500, steps=0)
-        return boed.baselines.bayesian_optimization(
+        bo = boed.baselines.bayesian_optimization(
             objective, problem.space, batch=8, lengthscale=20, **options
-        ).design
+        )
+        return bo.design, bo.steps
     rate = rate_for(steps, PAPER_STEPS[method])
     start = problem.space.sample((_STARTS,))[:, :3].repeat(1, 2)  # both baskets equal
     # The guide keeps the paper's rate: a faster one wrecks it once the posterior is narrow.
     settings = paper_sampling(method, boed.models.ces_guide()) | plain_ascent(rate, PAPER_RATE)
     result = boed.optimize(problem, **settings, gradient="score", start=start, runs=_STARTS, **options)
     late = result.history.value[:, result.steps // 2 :]
-    return result.design[late.mean(1).argmax()]
+    return result.design[late.mean(1).argmax()], result.steps
 
 
 def participant(
@@ -74,8 +79,8 @@ def participant(
 
     Returns:
         Lists with an entry for each question: the ``design`` and its ``response``; the posterior's
-        ``entropy``, ``rmse_rho``, ``rmse_alpha`` and ``rmse_u`` after it; and its ``design_seconds`` and
-        ``update_seconds``.
+        ``entropy``, ``rmse_rho``, ``rmse_alpha`` and ``rmse_u`` after it; its ``design_seconds`` and
+        ``update_seconds``; and the ``design_steps`` of the paper's searches, which are 0 for the others.
     """
     if method not in STUDY.steps:
         raise ValueError(f"method must be one of {list(STUDY.steps)}, not {method!r}.")
@@ -86,7 +91,7 @@ def participant(
         for _ in range(questions):
             begun = time.perf_counter()
             problem = model.with_prior(experiment.posterior)
-            design = experiment.ask() if default else paper_design(problem, method, budget, steps)
+            design, taken = (experiment.ask(), 0) if default else paper_design(problem, method, budget, steps)
             asked, y = time.perf_counter(), respond(model, design)
             experiment.tell(design, y)
             times = {"design_seconds": asked - begun, "update_seconds": time.perf_counter() - asked}
@@ -98,28 +103,33 @@ def participant(
                     "entropy": experiment.entropy(),
                     **errors,
                     **times,
+                    "design_steps": taken,
                 }
             )
     return {column: [row[column] for row in rows] for column in rows[0]}
 
 
-def search(job: Job) -> list[dict[str, list]]:
+def search(job: Job) -> SimpleNamespace:
     seconds = job.seconds if job.wall_clock else None
-    return [participant(job.method, job.seed + run, steps=job.steps, seconds=seconds) for run in job.runs]
+    runs = [participant(job.method, job.seed + run, steps=job.steps, seconds=seconds) for run in job.runs]
+    taken = [steps for run in runs for steps in run.pop("design_steps")]
+    return SimpleNamespace(runs=runs, steps=round(fmean(taken)))
 
 
-def score(job: Job, found: list[dict[str, list]]) -> dict[str, Any]:
-    """The curves. Times are left out, as they would differ between workers."""
-    columns = {name: [run[name] for run in found] for name in found[0] if not name.endswith("seconds")}
-    return columns | {"design": torch.tensor(columns["design"], dtype=torch.float64).round(decimals=2)}
+def score(job: Job, found: SimpleNamespace) -> dict[str, Any]:
+    """The curves, with the designs and the times to two decimals."""
+    runs = found.runs
+    columns = {name: torch.tensor([run[name] for run in runs], dtype=torch.float64) for name in runs[0]}
+    coarse = "design", "design_seconds", "update_seconds"
+    return columns | {name: columns[name].round(decimals=2) for name in coarse}
 
 
 STUDY = Study(
     "ces",
     search,
     score,
-    steps={"ACE": 36, "PCE": 90, "BA": 70, "BO": 16, "random": None, "default": None},
-    seconds=0.5,  # for each question; the posterior's update comes on top
+    steps={"ACE": 180, "PCE": 400, "BA": 350, "BO": 70, "random": None, "default": None},
+    seconds=2.4,  # for each question; the posterior's update comes on top
     paper_steps=PAPER_STEPS,
     batch=1,
 )

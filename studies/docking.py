@@ -61,7 +61,7 @@ STUDY = Study(
     "docking",
     search,
     score,
-    steps={"ACE": 8000, "PCE": 27_000, "BA": 11_000, "expert": None, "default": None},
-    seconds=80,
+    steps={"ACE": 19_000, "PCE": 50_000, "BA": 27_000, "expert": None, "default": None},
+    seconds=300,
     paper_steps=PAPER_STEPS,
 )

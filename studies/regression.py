@@ -70,7 +70,7 @@ STUDY = Study(
     "regression",
     search,
     score,
-    steps={"ACE": 5700, "PCE": 18_000, "BA": 8000, "BO": 28, "random": 30, "default": None},
-    seconds=60,
+    steps={"ACE": 17_000, "PCE": 70_000, "BA": 28_000, "BO": 62, "random": 68, "default": None},
+    seconds=180,
     paper_steps=PAPER_STEPS,
 )

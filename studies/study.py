@@ -23,8 +23,8 @@ class Job:
         runs: The numbers of the replicates.
         seed: The seed of the whole batch. It depends on neither the other jobs nor the worker.
         steps: The budget in steps, or ``None`` for a method that sets its own.
-        seconds: The time that those steps take on the machine that they were calibrated on.
-        wall_clock: Whether ``seconds`` ends the run, in place of ``steps``.
+        seconds: The budget in time, which is the same for all of a study's methods.
+        wall_clock: Whether ``seconds`` ends the run. If so, ``steps`` only sets the learning rate.
         scale: The factor that has been applied to both.
         size: The size of the problem, in a study that varies it.
     """
@@ -55,7 +55,7 @@ class Job:
 
     @property
     def key(self) -> str:
-        """What the job's rows are saved under. Jobs with one key give the same rows."""
+        """What the job's rows are saved under. With a budget of steps, one key always gives the same rows."""
         budget = f"{self.seconds:g}s" if self.wall_clock and self.seconds else self.steps
         parts = self.method, self.size, f"{self.runs[0]}-{self.runs[-1]}", budget, self.seed
         return "/".join(str(part) for part in parts if part is not None)
@@ -70,8 +70,9 @@ class Study:
         search: Runs a job's method. Only this part is timed.
         score: Takes the job and what ``search`` returned, and gives columns with one entry for each run.
             An entry may be a list, such as a design or a curve.
-        steps: For each method, the steps that a full batch takes in ``seconds`` on one core. ``None`` leaves
-            the budget to the library.
+        steps: For each method, roughly the steps that a full batch of middling size takes in ``seconds`` on
+            one core. The ``steps`` column of a table made by the clock measures them. ``None`` leaves the
+            budget to the library.
         seconds: The time that every method gets for a batch, at scale 1.
         paper_steps: The steps that each method took in the paper, where they are known.
         replicates: The paper's number of runs.

@@ -79,9 +79,17 @@ def test_every_method_gives_a_feasible_design(name, seed):
 
 @pytest.mark.parametrize("name", studies.NAMES)
 def test_committed_tables_come_from_the_current_plan(name):
-    table, jobs = studies.load(name), studies.find(name).jobs()
+    table, jobs = studies.load(name), studies.find(name).jobs(wall_clock=True)
     assert table.groupby("job").size().to_dict() == {job.key: len(job.runs) for job in jobs}
     assert table[["seed", "versions", "hardware", "cpu_seconds"]].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("name", studies.NAMES)
+def test_committed_tables_gave_every_method_the_same_time(name):
+    table = studies.load(name).query("budget != 'default'")
+    taken = table["design_seconds"].map(np.mean) if name == "ces" else table["wall_seconds"]
+    assert (taken / studies.find(name).seconds).between(1, 1.1).all()  # a search finishes its last step
+    assert (table["cpu_seconds"] > 0.9 * table["wall_seconds"]).all()  # no job had to share its core
 
 
 def test_committed_scores_belong_to_the_committed_designs():

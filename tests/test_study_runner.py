@@ -1,6 +1,7 @@
 """`python -m studies`: saving, resuming after a kill, and the same results on any workers."""
 
 import dataclasses
+import importlib
 import os
 import subprocess
 import sys
@@ -16,8 +17,8 @@ from studies.__main__ import backend, main
 from studies.death import STUDY
 
 ROOT = Path(__file__).parents[1]
-PLAN = {"methods": ["ACE", "PCE", "BA", "BO"], "replicates": 2, "scale": 0.02}
-COMMAND = ["death", "--methods", *PLAN["methods"], "--replicates", "2", "--scale", "0.02"]
+PLAN = {"methods": ["ACE", "PCE", "BA", "BO"], "replicates": 2, "scale": 0.008}
+COMMAND = ["death", "--methods", *PLAN["methods"], "--replicates", "2", "--scale", "0.008", "--no-wall-clock"]
 TIMES = ["cpu_seconds", "wall_seconds", "curve_seconds", "curve_eig"]
 
 
@@ -37,7 +38,7 @@ def test_a_run_is_a_row_with_its_provenance(reference):
         (m, r) for m in PLAN["methods"] for r in (0, 1)
     ]
     assert reference["eig"].nunique() == 8 and reference["seed"].nunique() == 4
-    assert reference["steps"].tolist()[::2] == [round(0.02 * STUDY.steps[m]) for m in PLAN["methods"]]
+    assert reference["steps"].tolist()[::2] == [round(0.008 * STUDY.steps[m]) for m in PLAN["methods"]]
     assert torch.__version__ in reference["versions"][0]
     assert [curve[-1] for curve in reference["curve_eig"]] == pytest.approx(reference["eig"], abs=1e-5)
 
@@ -53,8 +54,13 @@ def test_results_depend_on_the_seed_and_not_on_the_caller(reference):
     assert studies.run("death", **PLAN | {"methods": "ACE"}, seed=1)["eig"][0] != alone["eig"][0]
 
 
-def test_the_clock_can_end_runs():
-    table = studies.run("death", methods=["PCE", "BO"], replicates=1, scale=1e-9, wall_clock=True)
+@pytest.mark.parametrize("name", ["death", "ces"])
+def test_the_command_ends_runs_by_the_clock_and_records_the_steps_taken(name, tmp_path, monkeypatch):
+    module = importlib.import_module(f"studies.{name}")
+    monkeypatch.setattr(module, "STUDY", dataclasses.replace(module.STUDY, seconds=1e-9))
+    plan = ["--methods", "PCE", "BO", "--replicates", "1", "--workers", "1"]
+    assert main([name, *plan, "--out", str(tmp_path)]) == 0
+    table = studies.load(name, tmp_path)
     assert table["budget"].tolist() == ["seconds"] * 2 and table["steps"].tolist() == [1, 1]
 
 
