@@ -9,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 import yaml
+from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 from tools import BUILD, ROOT
@@ -39,6 +40,8 @@ def run_chapter(path):
         execute(notebook, path.parent)
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
         return f"{path.stem}: failed", [f"{path.stem}: {error}"]
+    finally:
+        ensure_event_loop().close()  # nbclient leaves this worker thread's event loop open
     nbformat.write(notebook, path)
     return summary(path.stem, notebook), [f"{path.stem}: {fault}" for fault in output_faults(notebook)]
 
