@@ -37,13 +37,18 @@ class LeastSquares(NamedTuple):
 def least_squares(x: Tensor, z: Tensor) -> LeastSquares:
     """Regress ``z`` on ``x`` over their second-last dimension, by factorising the joint covariance."""
     size = x.shape[-1]
-    joint = torch.cat([x, z.expand(*x.shape[:-1], -1)], -1).double()
-    mean = joint.mean(-2, keepdim=True)
-    joint -= mean
-    covariance = joint.mT @ joint / joint.shape[-2]
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    variance += torch.where(variance > 0, 1e-11 * variance, 1.0)  # features may repeat or be constant
-    upper = torch.linalg.cholesky_ex(covariance, upper=True).L
+    joint = torch.cat([x, z.expand(*x.shape[:-1], -1)], -1)
+    for dtype in (joint.dtype, torch.float64):  # single precision will do unless columns nearly coincide
+        joint = joint.to(dtype)
+        mean = joint.mean(-2, keepdim=True)
+        centred = joint - mean
+        covariance = (centred.mT @ centred).double() / joint.shape[-2]
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        variance += torch.where(variance > 0, 1e-11 * variance, 1.0)  # features may repeat or be constant
+        upper, failed = torch.linalg.cholesky_ex(covariance, upper=True)
+        unexplained = upper.diagonal(dim1=-2, dim2=-1).square() / (variance + mean[..., 0, :].square())
+        if dtype == torch.float64 or (not failed.any() and unexplained.min() > 1e-3):
+            break
     root = upper[..., size:, size:]
     slope = torch.linalg.solve_triangular(upper[..., :size, :size], upper[..., :size, size:], upper=True)
     inverse = torch.linalg.solve_triangular(root, torch.eye(z.shape[-1]).to(root), upper=True)

@@ -15,7 +15,7 @@ from .priors import Prior, Theta
 from .probe import Traits, probe
 from .simulator import as_likelihood
 from .spaces import Space
-from .tables import log_prob_factors
+from .tables import log_prob_factors, product
 
 __all__ = ["CHUNK", "Model", "as_model"]
 
@@ -237,8 +237,7 @@ class Model:
         """
         own = len(self.traits.shape)
         if self.traits.factorizes:
-            statistics, natural = log_prob_factors(outcome, y, own)
-            return (statistics @ natural.mT).to(self.traits.dtype)
+            return product(*log_prob_factors(outcome, y, own), self.traits.dtype)
         y = _pad(y, len(full_shape(outcome)) - y.dim())
         return self.log_prob(outcome, y.movedim(-own - 1, 0).unsqueeze(-own - 1)).movedim(0, -2)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, MultivariateNormal, constraints
 from torch.distributions.constraints import Constraint
 
 from .._context import seeded
@@ -18,6 +18,14 @@ __all__ = ["IndependentPrior", "Prior", "Redraw", "Sampler", "Theta", "Unnormali
 Theta = dict[str, Tensor]
 Sampler = Callable[[Sequence[int]], Theta]
 Redraw = Callable[[Theta, Sequence[int]], Theta]
+
+
+def sample_of(factor: Distribution, shape: Sequence[int]) -> Tensor:
+    """Draws from one factor. PyTorch would copy a multivariate normal's matrix for every draw."""
+    if type(factor).__name__ != "MultivariateNormal" or not isinstance(factor, MultivariateNormal):
+        return factor.sample(torch.Size(shape))
+    noise = factor.loc.new_empty((*shape, *full_shape(factor))).normal_()
+    return (factor.loc + torch.einsum("...ij,...j->...i", factor.scale_tril, noise)).detach()
 
 
 def log_prob_of(
@@ -149,7 +157,7 @@ class IndependentPrior(Prior, Mapping[str, Distribution]):
         return repr(self.factors)
 
     def sample(self, shape: Sequence[int] = ()) -> Theta:
-        return self.inside({name: factor.sample(torch.Size(shape)) for name, factor in self.items()})
+        return self.inside({name: sample_of(factor, shape) for name, factor in self.items()})
 
     def log_prob(self, theta: Theta) -> Tensor:
         return log_prob_of(self.factors, self.shapes, theta)

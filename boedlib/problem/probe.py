@@ -10,8 +10,9 @@ from functools import cached_property
 from typing import Any, Literal
 
 import torch
+from pyro.distributions.util import broadcast_shape
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Binomial, Distribution
 from torch.distributions.constraints import Constraint
 
 from .._context import seeded, validation
@@ -138,7 +139,7 @@ def probe(prior: Prior, likelihood: Likelihood, space: Space) -> Traits:
             smooth_in_theta=smooth and trial.differentiates("density", "theta"),
             moving_support=moving,
             censored=censored or getattr(outcome, "censored", False),
-            factorizes=smooth and not ignores_batch and trial.factorizes(outcome, y),
+            factorizes=(smooth or trial.counts_by_design(outcome)) and not ignores_batch and trial.factorizes(outcome, y),
             ignores_batch=ignores_batch,
             choices=trial.choices() if smooth else None,
             splits=censored and not (moving or trial.y.dim()) and _splits(outcome),
@@ -314,7 +315,7 @@ class _Trial:
     def check_batch(
         self, theta: Theta, design: Tensor, theta_batch: tuple[int, ...], design_batch: tuple[int, ...]
     ) -> bool:
-        batch = torch.broadcast_shapes(theta_batch, design_batch)
+        batch = torch.Size(broadcast_shape(theta_batch, design_batch))  # PyTorch's own would import SymPy
         wanted = batch + self.y.shape
         self.check_finite_inputs(theta)
         singles = [
@@ -327,7 +328,7 @@ class _Trial:
         try:
             outcome = self.likelihood(theta, design)
             shape = full_shape(outcome) if self.has_density else outcome.sample().shape
-            if (torch.broadcast_shapes(shape, wanted) if self.has_density else shape) != wanted:
+            if (broadcast_shape(shape, wanted) if self.has_density else shape) != wanted:
                 raise ValueError(f"it gave outcomes of shape {tuple(shape)}, not {tuple(wanted)}")
             if len(outcome.event_shape) != len(self.outcome.event_shape):
                 raise ValueError("its event took in the batch; drop .to_event() or give it a number")
@@ -390,6 +391,11 @@ class _Trial:
         batched = limits_of(support_of(self.likelihood(*self.inputs(*self.grid))))
         single = limits_of(support_of(self.outcome))
         return any((many != one).any() for many, one in zip(batched, single, strict=True))
+
+    def counts_by_design(self, outcome: Distribution) -> bool:
+        """Whether this is a binomial whose number of trials is the same for all the parameter values."""
+        base = unwrap(outcome)
+        return isinstance(base, Binomial) and bool((base.total_count == base.total_count[:, :1]).all())
 
     def differentiates(self, what: Literal["draw", "density"], by: Literal["design", "theta"]) -> bool:
         """Whether a draw, or its density, has a gradient in the design or in the parameters.

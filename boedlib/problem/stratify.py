@@ -23,9 +23,8 @@ def _quantile_function(factor: td.Distribution, example: Tensor) -> Callable[[Te
     if example.numel() > _MOST_ENTRIES:
         return None
     if isinstance(factor, td.MultivariateNormal):
-        return lambda u: (
-            factor.loc + torch.einsum("...ij,...j->...i", factor.scale_tril, torch.special.ndtri(u))
-        )
+        normal = td.Normal(0.0, 1.0).icdf
+        return lambda u: factor.loc + torch.einsum("...ij,...j->...i", factor.scale_tril, normal(u))
     if factor.event_shape:
         return None
     if isinstance(factor, td.Bernoulli):

@@ -21,7 +21,9 @@ from torch.nn.functional import softplus
 from .._distributions import unwrap
 from .censored import Censored
 
-__all__ = ["log_prob_factors"]
+__all__ = ["log_prob_factors", "product"]
+
+_SAFE = 2**15  # terms up to this size leave float32 an error of about 0.001 nats
 
 Factors = tuple[Tensor, Tensor]
 Parts = tuple[list[Tensor], Tensor, list[Tensor], Tensor]  # the arguments of _join, for each reading
@@ -57,9 +59,16 @@ def _poisson(outcome: Any, y: Tensor, flat: Flatten) -> Parts:
 def _normal(outcome: Any, y: Tensor, flat: Flatten, log_jacobian: Tensor | float = 0.0) -> Parts:
     # Expanding the square cancels large terms, so centre first and work in double precision.
     centre = y.detach().double().median(-2, keepdim=True).values
-    y, loc, scale = y - centre, flat(outcome.loc) - centre, flat(outcome.scale).double()
-    precision = scale.pow(-2).expand_as(loc)
+    y, loc, scale = y - centre, flat(outcome.loc) - centre, flat(outcome.scale)
     base = torch.full_like(y, -0.5 * math.log(2 * math.pi)) + log_jacobian
+    # One scale for all the parameter values halves the features.
+    if scale.dim() > 1 and scale.stride(-2) == 0 and scale.shape[:-2] == y.shape[:-2]:
+        scale = scale[..., :1, :].double()
+        y, loc = y / scale, loc / scale
+        return [y], base - 0.5 * y * y - scale.log(), [loc], 0.5 * loc * loc
+
+    scale = scale.double()
+    precision = scale.pow(-2).expand_as(loc)
     log_normalizer = 0.5 * loc * loc * precision + scale.log()
     return [y, -0.5 * y * y], base, [loc * precision, precision], log_normalizer
 
@@ -97,6 +106,15 @@ _FAMILIES: dict[type, Callable[[Any, Tensor, Flatten], Parts]] = {
     td.Normal: _normal,
     td.LogNormal: _log_normal,
 }
+
+
+def product(statistics: Tensor, natural: Tensor, dtype: torch.dtype) -> Tensor:
+    """The table in ``dtype``. It is summed in double precision only if large terms might cancel."""
+    if statistics.dtype != dtype and min(statistics.shape[-2], natural.shape[-2]) >= 32:
+        sizes = [part.detach().abs().amax(-2) for part in (statistics, natural)]
+        if (sizes[0] * sizes[1]).sum(-1).max() < _SAFE:
+            return statistics.to(dtype) @ natural.to(dtype).mT
+    return (statistics @ natural.mT).to(dtype)
 
 
 def log_prob_factors(outcome: td.Distribution, y: Tensor, outcome_dims: int) -> Factors:

@@ -44,6 +44,7 @@ GRADIENTS = ("auto", *_NAMED)
 
 MANY_PARAMETERS = 6  # from here on, prior draws seldom land near the posterior
 _LARGEST_POOL = 4096
+_MOST_SEARCHED = 16  # entries in a design that random search can cope with
 _HEADROOM = 1.5  # nats below the ceiling, where PCE still ranks designs well
 
 
@@ -137,7 +138,9 @@ def choose_bound(model: Model, designs: Tensor, linear: bool) -> Bound:
                 return local
     if saturated and model.prior.has_density:
         return ACE(15)
-    size = 2 ** math.ceil(math.log2(20 * math.exp(value)))
+    if model.space.shape.numel() > _MOST_SEARCHED:  # the pilot's designs are then far from the best
+        value = max(value, min(value + _HEADROOM, 5.0))
+    size = 2 ** math.ceil((value + _HEADROOM) / math.log(2))
     return PCE(min(max(size, smallest_pool(model)), largest) - 1)
 
 
@@ -170,6 +173,6 @@ def default_search(model: Model, runs: int) -> tuple[int, int, int]:
     Random search is useless in many dimensions, where gradients do the work. A large batch of runs
     searches less in each, so that it takes seconds.
     """
-    if model.space.shape.numel() > 16:
+    if model.space.shape.numel() > _MOST_SEARCHED:
         return 1, 16, 0
     return (6, 512, 2) if runs <= 16 else (2, 64, 1)

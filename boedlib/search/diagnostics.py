@@ -19,9 +19,10 @@ _RIVALS = 5  # earlier designs that the last is compared with
 _MOST_BATCHES = 32
 
 
-def warn_if_saturated(model: Model, bound: Bound, value: float) -> None:
+def warn_if_saturated(model: Model, bound: Bound, value: float, chosen: bool = False) -> None:
+    """A pool that was ``chosen`` for its speed is meant to run near its ceiling, so it gets more room."""
     ceiling = bound.ceiling(model)
-    if value > ceiling - min(0.3, 0.1 * ceiling):
+    if value > ceiling - min(0.1 if chosen else 0.3, 0.1 * ceiling):
         warnings.warn(
             f"{bound!r} is {value:.2f} nats, at its ceiling log(L + 1) = {ceiling:.2f}. The EIG "
             "may be far higher, and the bound can hardly tell designs apart. Raise inner, or use ACE.",

@@ -17,7 +17,6 @@ from ..problem.model import Model, as_model
 from ..problem.spaces import ContinuousSpace
 from . import defaults
 from .advice import advice_of
-from .averaging import LateAverage
 from .costly import Plan, plan_for, warn_if_slow
 from .diagnostics import warn_if_it_fell_back, warn_if_saturated, warn_if_unconverged
 from .exchange import Exchanges, has_interchangeable_measurements
@@ -26,6 +25,7 @@ from .pools import PCE
 from .racing import search as search_discrete
 from .results import History, Result
 from .screening import screen as screen_starts
+from .settling import LateAverage
 from .training import Clock, Move, Schedule, Settings, Trace, as_schedule, climb, cosine, guide_rate
 
 __all__ = ["optimize"]
@@ -68,8 +68,9 @@ def optimize(
         gradient: ``"score"``, ``"reparam"``, ``"enumerate"``, ``"alternative"``, ``"perturb"`` or a
             :class:`~boedlib.method.Gradient` of your own. ``"auto"`` takes the valid one that usually
             has least variance.
-        steps: The number of gradient steps. The default grows with the size of the design. In a discrete
-            space a step is one batch of a race, one exchange or one update of a guide.
+        steps: The number of gradient steps. The default grows with the size of the design and, unless a guide
+            must be trained, is cut short as the design settles. In a discrete space a step is one batch of
+            a race, one exchange or one update of a guide.
         seconds: A wall-clock budget. With ``steps`` too, the first to run out ends the run.
             A seed cannot reproduce a run that the clock ends. A model that calls a solver is timed, and its
             screening and pools are sized to fit.
@@ -155,7 +156,7 @@ def optimize(
 
     if not interrupted:
         relaxed = relax and type(space).relaxed is not ContinuousSpace.relaxed
-        warn_if_saturated(model, search.bound, float(trace.recent(0.2).mean(0).max()))
+        warn_if_saturated(model, search.bound, float(trace.recent(0.2).mean(0).max()), chosen=bound is None)
         with seeded(seed, "look back"), suppress(ArithmeticError, KeyboardInterrupt):  # keep the result
             if search.plan or not warn_if_it_fell_back(model, search.bound, history, relaxed):
                 warn_if_unconverged(trace, relaxed)
@@ -250,6 +251,7 @@ class _Search:
         self.settings = dataclasses.replace(self.settings, gradient=gradient, outer=outer)
         if clock.steps is None and clock.seconds is None:
             clock.steps = defaults.default_steps(model, learns(self.bound))
+            self.settings = dataclasses.replace(self.settings, settle=not learns(self.bound))
 
     def finish(self, bound: Bound, exchange: bool | None, average: bool) -> None:
         """Let the starts compete, and give the winners the rest of the budget."""
@@ -283,14 +285,14 @@ class _Search:
         trace, starts = self.trace, len(self.trace.position) // self.runs
         if starts == 1:
             return trace
-        best = trace.recent(0.4).mean(0).reshape(self.runs, starts).argmax(1).cpu() if trace.records else 0
+        best = trace.recent(0.4).mean(0).reshape(self.runs, starts).argmax(1) if trace.records else 0
         return trace.select(torch.arange(self.runs) * starts + best)
 
 
 def _history(model: Model, space: ContinuousSpace, trace: Trace) -> History:
     """The history of every run, along a first dimension."""
     steps, positions = zip(*trace.checkpoints, (len(trace.records), trace.position), strict=True)
-    design = model.cast(space.decode(torch.stack(positions, 1)))
-    value = trace.recent(1.0).T if trace.records else torch.empty(len(design), 0)
+    design = model.cast(space.decode(torch.stack([torch.as_tensor(each).cpu() for each in positions], 1)))
+    value = model.cast(trace.recent(1.0).T) if trace.records else torch.empty(len(design), 0)
     seconds = torch.tensor([seconds for seconds, _ in trace.records], dtype=torch.float64)
     return History(value, seconds, design, torch.tensor(steps))

@@ -94,20 +94,21 @@ class _Pools:
     """Enough pools for a batch, along a new first dimension."""
 
     def __init__(self, model: Model, bound: Any, design: Tensor, batch: Batch) -> None:
-        self.model, self.design, self.outer = model, design, batch.outer
+        self.model, self.outer = model, batch.outer
         self.size, self.axis = bound.inner + 1, len(batch.shape) + 1
         sample = bound.pool_sampler(batch.sample)
-        self.members = sample((math.ceil(batch.outer / self.size), *batch.shape, self.size))
-        self.outcome = model.outcome(self.members, design)
+        members = sample((math.ceil(batch.outer / self.size), *batch.shape, self.size))
+        self.outcome = model.outcome(members, design)
 
-    def source(self) -> Any:
-        """The likelihood of the members that produce an outcome. Each is as likely to be among them."""
+    def some(self, values: Tensor) -> Tensor:
+        """Of a value for each member, those that the batch uses. Each member is as likely to be among them."""
         if self.outer >= self.size:
-            return self.outcome
+            return values
         chosen = (torch.randint(self.size, ()) + torch.arange(self.outer)) % self.size
-        chosen = chosen.to(self.model.traits.device)
-        theta = {name: value.index_select(self.axis, chosen) for name, value in self.members.items()}
-        return self.model.outcome(theta, self.design)
+        return values.index_select(self.axis, chosen.to(values.device))
+
+    def draw(self, differentiable: bool = False) -> Tensor:
+        return self.some(draw(self.outcome, differentiable))
 
     def information(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The information that each outcome gives about which member produced it, and its log marginal."""
@@ -117,21 +118,20 @@ class _Pools:
 class _Sampled(Gradient):
     def mean(self, model: Model, bound: Any, design: Tensor, batch: Batch) -> Tensor:
         pools = _Pools(model, bound, design, batch)
-        source = pools.source()
-        y = torch.cat([draw(source) for _ in range(bound.repeats)], pools.axis)
+        y = torch.cat([pools.draw() for _ in range(bound.repeats)], pools.axis)
         return pools.information(y)[0].mean((0, -1))
 
 
 class _Reparam(Reparam):
     def mean(self, model: Model, bound: Bound, design: Tensor, batch: Batch) -> Tensor:
         pools = _Pools(model, bound, design, batch)
-        return pools.information(draw(pools.source(), differentiable=True))[0].mean((0, -1))
+        return pools.information(pools.draw(differentiable=True))[0].mean((0, -1))
 
 
 class _Score(Score):
     def mean(self, model: Model, bound: Bound, design: Tensor, batch: Batch) -> Tensor:
         pools = _Pools(model, bound, design, batch)
-        gain, log_marginal = pools.information(draw(pools.source()))
+        gain, log_marginal = pools.information(pools.draw())
         return with_score(gain, log_marginal, batch.baseline).mean(0)
 
 
@@ -146,9 +146,8 @@ class _Enumerate(Enumerate):
             gain, log_marginal = pools.information(model.traits.outcomes[(None,) * pools.axis])
             return (log_marginal.exp() * gain).sum(-1).mean(0)
 
-        source = pools.source()
-        between, probability = source.rsample_between()
-        masses = source.point_masses.expand(*between.shape[: pools.axis], -1, *model.traits.shape)
+        between, probability = map(pools.some, pools.outcome.rsample_between())
+        masses = pools.outcome.point_masses.expand(*between.shape[: pools.axis], -1, *model.traits.shape)
         gain, log_marginal = pools.information(torch.cat([masses, between], pools.axis))
 
         ends = masses.shape[pools.axis]
@@ -176,15 +175,16 @@ class _Information(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, table: Tensor) -> tuple[Tensor, Tensor]:
         log_size = math.log(table.shape[-1])
-        log_w = table.log_softmax(-1)
-        log_marginal = table.amax(-1) - log_w.amax(-1) - log_size
-        w = log_w.clamp_(min=-50).exp()  # smaller weights count for nothing, and subnormals are slow
-        w_log_w = log_w.mul_(w)
-        minus_entropy = w_log_w.sum(-1)
-        ctx.save_for_backward(w, w_log_w, minus_entropy)
-        return log_size + minus_entropy, log_marginal
+        top = table.amax(-1)
+        log_v = (table - top[..., None]).clamp_(min=-40)  # the rest count for nothing, and subnormals are slow
+        v = log_v.exp()  # the weights, before they are divided by their total
+        v_log_v, total = log_v.mul_(v), v.sum(-1)
+        mean_log_v = v_log_v.sum(-1) / total
+        ctx.save_for_backward(v, v_log_v, total, mean_log_v)
+        return log_size + mean_log_v - total.log(), top + total.log() - log_size
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        (by_gain, by_marginal), (w, w_log_w, minus_entropy) = gradients, ctx.saved_tensors
-        return (w_log_w * by_gain[..., None]).addcmul_(w, (by_marginal - by_gain * minus_entropy)[..., None])
+        v, v_log_v, total, mean_log_v = ctx.saved_tensors
+        by_gain, by_marginal = (gradient / total for gradient in gradients)
+        return (v_log_v * by_gain[..., None]).addcmul_(v, (by_marginal - by_gain * mean_log_v)[..., None])

@@ -258,10 +258,11 @@ class _Search:
                 train_guides(model, self.bound, trace, outer, self.clock, until)
         finally:
             if trace.records:
-                order = trace.recent(0.4).mean(0).reshape(-1, size).argsort(descending=True).cpu()
+                order = trace.recent(0.4).mean(0).reshape(-1, size).argsort(descending=True)
                 fields = fields.take_along_dim(order[..., None], 1)
                 for seconds, values in trace.records:
-                    self.record(seconds, values.cpu().reshape(-1, size).gather(1, order)[:, 0], fields[:, 0])
+                    best = torch.from_numpy(values).reshape(-1, size).gather(1, order)[:, 0]
+                    self.record(seconds, best, fields[:, 0])
         return fields
 
     def history(self, batched: bool) -> History:

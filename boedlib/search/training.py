@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs import as_positive
 from ..method import Ascent, Bound, Gradient
 from ..problem.model import Model
+from .settling import Settling
 
 __all__ = [
     "Clock",
@@ -64,6 +66,7 @@ class Settings:
     betas: tuple[float, float]
     stratify: bool
     relax: bool
+    settle: bool = False
 
 
 class Clock:
@@ -71,7 +74,7 @@ class Clock:
 
     def __init__(self, steps: int | None, seconds: float | None, bar: Any) -> None:
         self.steps, self.seconds, self.bar = steps, seconds, bar
-        self.step, self.started = 0, time.perf_counter()
+        self.step, self.started = 0.0, time.perf_counter()
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
@@ -81,21 +84,24 @@ class Clock:
         self.bar.update(min(progress, 1.0) - self.bar.n)
         return progress
 
-    def stage(self, until: float) -> Callable[[], float]:
-        """Begin a stage that ends at ``until``. The function counts a step and returns the share done."""
+    def stage(self, until: float) -> Callable[[float], float]:
+        """Begin a stage that ends at ``until``. The function counts steps and returns the share done."""
         begun = min(self.progress(), 0.99 * until) if self.seconds else self.progress()
 
-        def count_step() -> float:
-            self.step += 1
+        def count_steps(steps: float) -> float:
+            self.step += steps
             share = (self.progress() - begun) / max(until - begun, 1e-9)
             return 1.0 if share > 1 - 1e-9 else share
 
-        return count_step
+        return count_steps
 
 
 @dataclass
 class Trace:
     """What a training run has done so far. It is updated in place, so it survives an interruption.
+
+    The past is kept in NumPy arrays. A small tensor from each step would lodge between the step's large ones,
+    and the allocator would then never reuse their memory.
 
     Attributes:
         position: Each run's free coordinates, or its design if that is held fixed.
@@ -107,29 +113,30 @@ class Trace:
 
     position: Tensor
     scale: Tensor | None = None
-    records: list[tuple[float, Tensor]] = field(default_factory=list)
-    checkpoints: list[tuple[int, Tensor]] = field(default_factory=list)
+    records: list[tuple[float, np.ndarray]] = field(default_factory=list)
+    checkpoints: list[tuple[int, np.ndarray]] = field(default_factory=list)
     slopes: list[Tensor] = field(default_factory=list)
     stride: int = 1
 
     def record(self, seconds: float, value: Tensor) -> None:
         if len(self.records) % self.stride == 0:
-            self.checkpoints.append((len(self.records), self.position))
+            self.checkpoints.append((len(self.records), self.position.cpu().numpy().copy()))
             if len(self.checkpoints) > _MOST_CHECKPOINTS:
                 self.checkpoints, self.stride = self.checkpoints[::2], 2 * self.stride
-        self.records.append((seconds, value))
+        self.records.append((seconds, value.cpu().numpy().copy()))
 
     def recent(self, share: float) -> Tensor:
         """Each run's values over the last ``share`` of the steps."""
-        return torch.stack([value for _, value in self.records[-math.ceil(share * len(self.records)) :]])
+        records = self.records[-math.ceil(share * len(self.records)) :]
+        return torch.from_numpy(np.stack([value for _, value in records]))
 
     def select(self, runs: Tensor) -> "Trace":
         """The trace of some of the runs."""
         return Trace(
             self.position[runs],
             None if self.scale is None else self.scale[runs],
-            [(seconds, value[runs]) for seconds, value in self.records],
-            [(step, position[runs]) for step, position in self.checkpoints],
+            [(seconds, value[runs.numpy()]) for seconds, value in self.records],
+            [(step, position[runs.numpy()]) for step, position in self.checkpoints],
             stride=self.stride,
         )
 
@@ -164,18 +171,19 @@ def climb(
         decode=decode,
         sample=model.prior.stratified() if settings.stratify else None,
     )
-    stage = clock.stage(until)
+    stage, now = clock.stage(until), ascent.position.detach()
+    settling = Settling((clock.steps or 0) * until - clock.step, now, until < 1) if settings.settle else None
     while progress < 1:
         value = ascent.step(settings.lr(progress), settings.guide_lr(progress))
         trace.record(clock.elapsed(), value)
         trace.slopes = [*trace.slopes[-min(63, max(len(trace.records) // 4, 8)) :], *ascent.design_slopes]
-        progress = stage()
+        progress = stage(settling(now, ascent.design_slopes[0], value, progress) if settling else 1)
 
-        trace.position = stepped = origin + scale * ascent.position.detach()
+        trace.position = stepped = origin + scale * now
         for move in moves:
             trace.position = move(trace.position, progress)
         if trace.position is not stepped:
-            ascent.position.detach().copy_((trace.position - origin) / scale)
+            now.copy_((trace.position - origin) / scale)
 
 
 def train_guides(
@@ -190,4 +198,4 @@ def train_guides(
     while progress < 1:
         value = ascent.step(guide_rate(progress))
         trace.record(clock.elapsed(), value)
-        progress = stage()
+        progress = stage(1)

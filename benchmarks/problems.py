@@ -1,0 +1,133 @@
+"""Standard problems of the field that are not in the paper. Each normal has the standard deviation shown."""
+
+import math
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+import boedlib as boed
+
+Theta = dict[str, Tensor]
+
+_PEOPLE, _INFECTED, _DAYS = 500.0, 2.0, 100
+
+
+def two_sources() -> boed.Model:
+    """Place 30 sensors in a plane to find two sources from their summed signal (Foster et al. 2021)."""
+
+    def signal(theta: Theta, sensors: Tensor) -> dist.Normal:
+        squared = (theta["sources"][..., None, :, :] - sensors[..., :, None, :]).square().sum(-1)
+        return dist.Normal((0.1 + (1 / (1e-4 + squared)).sum(-1)).log(), 0.5)
+
+    return boed.Model({"sources": dist.Normal(torch.zeros(2, 2), 1.0)}, signal, boed.Box(-4.0, 4.0, (30, 2)))
+
+
+def concentration(theta: Theta, hours: Tensor) -> dist.Normal:
+    """A drug's measured concentration, in a model of one compartment."""
+    absorption, elimination, volume = theta["log_rates"].exp()[..., None].unbind(-2)
+    curve = torch.exp(-elimination * hours) - torch.exp(-absorption * hours)
+    mean = 400 / volume * absorption / (absorption - elimination) * curve
+    return dist.Normal(mean, (0.1 + 0.01 * mean.square()).sqrt())
+
+
+def pharmacokinetics() -> boed.Model:
+    """Time 15 blood samples in a day, at least 15 minutes apart (Ryan et al. 2014)."""
+    prior = {"log_rates": dist.Normal(torch.tensor([1.0, 0.1, 20.0]).log(), math.sqrt(0.05))}
+    if hasattr(boed, "Ordered"):
+        return boed.Model(prior, concentration, boed.Ordered(0.0, 24.0, 15, gap=0.25))
+    return boed.Model(  # earlier releases split the spare hours between the gaps
+        prior, lambda theta, gaps: concentration(theta, hours_of(gaps)), boed.Simplex(16, 24 - 14 * 0.25)
+    )
+
+
+def hours_of(gaps: Tensor) -> Tensor:
+    """The times of the blood samples, from the spare hours before each and after the last."""
+    return gaps[..., :-1].cumsum(-1) + 0.25 * torch.arange(15)
+
+
+def two_peaks() -> boed.Model:
+    """Two readings of a response whose information has two local maxima (after Huan and Marzouk 2013)."""
+
+    def response(theta: Theta, d: Tensor) -> dist.Normal:
+        value = theta["value"][..., None]
+        return dist.Normal(value**3 * d**2 + value * torch.exp(-(0.2 - d).abs()), 0.01)
+
+    return boed.Model({"value": dist.Uniform(0.0, 1.0)}, response, boed.Box(0.0, 1.0, (2,)))
+
+
+def prey() -> boed.Model:
+    """How many prey to offer a predator for a day, to learn its functional response (Moffat et al. 2020)."""
+
+    def eaten(theta: Theta, offered: Tensor) -> dist.Binomial:
+        # dN/dt = -a N² / (1 + a h N²) integrates to h N² - c N - 1 / a = 0.
+        attack, handling = theta["attack"].double(), theta["handling"].double()
+        c = handling * offered - 1 / (attack * offered) - 24
+        left = 2 / attack / ((c * c + 4 * handling / attack).sqrt() - c)
+        return dist.Binomial(offered, (1 - left / offered).clamp(1e-6, 1 - 1e-6).to(offered))
+
+    prior = {"attack": dist.LogNormal(-1.4, 1.35), "handling": dist.LogNormal(-1.4, 1.35)}
+    return boed.Model(prior, eaten, boed.Candidates(torch.arange(1.0, 301.0)))
+
+
+def _epidemic_prior() -> dict[str, dist.LogNormal]:
+    return {"beta": dist.LogNormal(math.log(0.5), 0.5), "gamma": dist.LogNormal(math.log(0.1), 0.5)}
+
+
+def sir_equations() -> boed.Model:
+    """Three noisy counts of the infected in an SIR epidemic, solved in PyTorch by Runge and Kutta's rule."""
+
+    def counts(theta: Theta, days: Tensor) -> dist.Normal:
+        beta, gamma, step = theta["beta"][..., None], theta["gamma"][..., None], days / 50
+
+        def slope(state: Tensor) -> Tensor:
+            caught = beta * state[0].exp() / _PEOPLE  # in logarithms, where long steps stay stable
+            return torch.stack([-beta * state[1].exp() / _PEOPLE, caught - gamma])
+
+        zero = torch.zeros_like(beta * step)
+        state = torch.stack([zero + math.log(_PEOPLE - _INFECTED), zero + math.log(_INFECTED)])
+        for _ in range(50):
+            first = slope(state)
+            second = slope(state + step / 2 * first)
+            third = slope(state + step / 2 * second)
+            state = state + step / 6 * (first + 2 * (second + third) + slope(state + step * third))
+        return dist.Normal(state[1].exp(), 10.0)
+
+    return boed.Model(_epidemic_prior(), counts, boed.Box(0.0, _DAYS, (3,)))
+
+
+def sir_with_noise() -> boed.Model:
+    """Five exact counts of the infected in a stochastic epidemic, in NumPy (Ivanova et al. 2021)."""
+
+    def simulate(theta: Theta, days: Tensor) -> np.ndarray:
+        beta, gamma, step = theta["beta"].numpy(), theta["gamma"].numpy(), 0.25
+        healthy, ill = np.full(beta.shape, _PEOPLE - _INFECTED), np.full(beta.shape, _INFECTED)
+        path = [ill]
+        for _ in range(round(_DAYS / step)):
+            means = np.stack([beta * healthy * ill / _PEOPLE, gamma * ill]) * step
+            caught, cured = means + np.sqrt(means) * np.random.standard_normal(means.shape)
+            healthy, ill = np.clip(healthy - caught, 0, _PEOPLE), np.clip(ill + caught - cured, 0, _PEOPLE)
+            path.append(ill)
+        return np.take_along_axis(np.stack(path, -1), np.rint(days.numpy() / step).astype(int), -1)
+
+    return boed.Model.from_simulator(_epidemic_prior(), simulate, boed.Box(0.0, _DAYS, (5,)))
+
+
+def curves(d: Tensor) -> Tensor:
+    """The three rival shapes of a response, along a new last dimension."""
+    size = d.abs().clamp(min=1e-4)
+    return torch.stack([d, size.log(), d.abs().clamp(min=1e-12).sqrt()], -1)
+
+
+def which_model() -> boed.Model:
+    """Ten readings that tell three curves apart, through skewed noise (Kleinegesse and Gutmann 2021)."""
+
+    def simulate(theta: Theta, d: Tensor) -> Tensor:
+        curve = curves(d).take_along_dim(theta["model"].long()[..., None, None], -1)[..., 0]
+        noise = torch.randn_like(d) + dist.Gamma(2.0, 0.5).sample(d.shape)
+        return theta["w"][..., :1] + theta["w"][..., 1:] * curve + noise
+
+    prior = {"model": dist.Categorical(torch.ones(3)), "w": dist.Normal(torch.zeros(2), 3.0)}
+    space = boed.Box(-2.0, 2.0, (10,))
+    return boed.Model.from_simulator(prior, simulate, space, differentiable=True, targets=["model"])
