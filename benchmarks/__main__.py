@@ -12,9 +12,16 @@ import torch
 import boedlib as boed
 from studies.runner import processor
 
-from . import adapter, against_pyro, scaling, targets
+from . import adapter, against_pyro, field, peer, scaling, targets
 
-PARTS = {"targets": targets, "pyro": against_pyro, "adapter": adapter, "scaling": scaling}
+PARTS = {
+    "targets": targets,
+    "field": field,
+    "peer": peer,
+    "pyro": against_pyro,
+    "adapter": adapter,
+    "scaling": scaling,
+}
 
 
 def main() -> None:

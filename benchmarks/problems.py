@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy import special
 from torch import Tensor
 
 import boedlib as boed
@@ -24,27 +25,17 @@ def two_sources() -> boed.Model:
     return boed.Model({"sources": dist.Normal(torch.zeros(2, 2), 1.0)}, signal, boed.Box(-4.0, 4.0, (30, 2)))
 
 
-def concentration(theta: Theta, hours: Tensor) -> dist.Normal:
-    """A drug's measured concentration, in a model of one compartment."""
-    absorption, elimination, volume = theta["log_rates"].exp()[..., None].unbind(-2)
-    curve = torch.exp(-elimination * hours) - torch.exp(-absorption * hours)
-    mean = 400 / volume * absorption / (absorption - elimination) * curve
-    return dist.Normal(mean, (0.1 + 0.01 * mean.square()).sqrt())
-
-
 def pharmacokinetics() -> boed.Model:
     """Time 15 blood samples in a day, at least 15 minutes apart (Ryan et al. 2014)."""
-    prior = {"log_rates": dist.Normal(torch.tensor([1.0, 0.1, 20.0]).log(), math.sqrt(0.05))}
-    if hasattr(boed, "Ordered"):
-        return boed.Model(prior, concentration, boed.Ordered(0.0, 24.0, 15, gap=0.25))
-    return boed.Model(  # earlier releases split the spare hours between the gaps
-        prior, lambda theta, gaps: concentration(theta, hours_of(gaps)), boed.Simplex(16, 24 - 14 * 0.25)
-    )
 
+    def concentration(theta: Theta, hours: Tensor) -> dist.Normal:
+        absorption, elimination, volume = theta["log_parameters"].exp()[..., None].unbind(-2)
+        curve = torch.exp(-elimination * hours) - torch.exp(-absorption * hours)
+        mean = 400 / volume * absorption / (absorption - elimination) * curve
+        return dist.Normal(mean, (0.1 + 0.01 * mean.square()).sqrt())
 
-def hours_of(gaps: Tensor) -> Tensor:
-    """The times of the blood samples, from the spare hours before each and after the last."""
-    return gaps[..., :-1].cumsum(-1) + 0.25 * torch.arange(15)
+    prior = {"log_parameters": dist.Normal(torch.tensor([1.0, 0.1, 20.0]).log(), math.sqrt(0.05))}
+    return boed.Model(prior, concentration, boed.Ordered(0.0, 24.0, 15, gap=0.25))
 
 
 def two_peaks() -> boed.Model:
@@ -114,7 +105,7 @@ def sir_with_noise() -> boed.Model:
     return boed.Model.from_simulator(_epidemic_prior(), simulate, boed.Box(0.0, _DAYS, (5,)))
 
 
-def curves(d: Tensor) -> Tensor:
+def _curves(d: Tensor) -> Tensor:
     """The three rival shapes of a response, along a new last dimension."""
     size = d.abs().clamp(min=1e-4)
     return torch.stack([d, size.log(), d.abs().clamp(min=1e-12).sqrt()], -1)
@@ -124,10 +115,39 @@ def which_model() -> boed.Model:
     """Ten readings that tell three curves apart, through skewed noise (Kleinegesse and Gutmann 2021)."""
 
     def simulate(theta: Theta, d: Tensor) -> Tensor:
-        curve = curves(d).take_along_dim(theta["model"].long()[..., None, None], -1)[..., 0]
+        curve = _curves(d).take_along_dim(theta["model"].long()[..., None, None], -1)[..., 0]
         noise = torch.randn_like(d) + dist.Gamma(2.0, 0.5).sample(d.shape)
         return theta["w"][..., :1] + theta["w"][..., 1:] * curve + noise
 
     prior = {"model": dist.Categorical(torch.ones(3)), "w": dist.Normal(torch.zeros(2), 3.0)}
     space = boed.Box(-2.0, 2.0, (10,))
     return boed.Model.from_simulator(prior, simulate, space, differentiable=True, targets=["model"])
+
+
+def _log_skewed(noise: Tensor) -> Tensor:
+    """The log density of N(0, 1) + Gamma(shape 2, scale 2), up to a constant. The convolution is exact."""
+    shifted = (noise - 0.5).clamp(min=-20).numpy()
+    hinge = shifted * special.ndtr(shifted) + np.exp(-shifted * shifted / 2) / math.sqrt(2 * math.pi)
+    return torch.from_numpy(np.log(hinge) - shifted / 2)
+
+
+def which_model_eig(design: Tensor, outer: int, seed: int) -> tuple[float, float]:
+    """The EIG of :func:`which_model` and its standard error, with the weights integrated out on a grid."""
+    model, d = which_model(), design.double().sort().values
+    with boed.seeded(seed):
+        readings = model.outcome(model.prior.sample((outer,)), d).sample().double()
+    ticks = torch.linspace(-4.5, 4.5, 25, dtype=torch.float64)
+
+    evidence = torch.empty(outer, 3, dtype=torch.float64)
+    for curve, column in zip(_curves(d).T, evidence.T, strict=True):
+        # The grid follows the posterior that normal noise of mean 4 and variance 9 would give.
+        x = torch.stack([torch.ones_like(d), curve], 1)
+        covariance = 9 * (x.T @ x + torch.eye(2)).inverse()
+        grid = torch.cartesian_prod(ticks, ticks) @ torch.linalg.cholesky(covariance).T
+        for y, out in zip(readings.split(100), column.split(100), strict=True):
+            w = ((y - 4) @ x @ covariance / 9)[:, None] + grid
+            log_joint = _log_skewed(y[:, None] - w @ x.T).sum(-1) - w.square().sum(-1) / 18
+            out.copy_(log_joint.logsumexp(1) + covariance.logdet() / 2)
+
+    gain = math.log(3) - torch.special.entr(evidence.softmax(1)).sum(1)
+    return float(gain.mean()), float(gain.std()) / math.sqrt(outer)

@@ -1,19 +1,15 @@
 """Time and peak memory at ten times the design size and ten times the samples, each in a fresh process."""
 
-import multiprocessing
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import torch
 
 import boedlib as boed
 
-from .timing import timed
+from .timing import in_a_fresh_process, peak_megabytes, timed
 
 GROWTH = {"base": (1, 1), "10 x design": (10, 1), "10 x samples": (1, 10)}
 
@@ -52,33 +48,19 @@ TASKS = {
 }
 
 
-def _peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would include the peak of the process that started this one
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset / 2**20
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
-
-
 def _run(task: str, growth: str, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore", boed.ConvergenceWarning)
-    before, (_, seconds) = _peak_megabytes(), timed(TASKS[task], *GROWTH[growth], seed)
+    before, (_, seconds) = peak_megabytes(), timed(TASKS[task], *GROWTH[growth], seed)
     return {
         "task": task,
         "growth": growth,
         "seconds": seconds,
-        "peak_mb": _peak_megabytes(),
+        "peak_mb": peak_megabytes(),
         "import_mb": before,
     }
 
 
 def measure(options: Namespace) -> Iterator[dict[str, Any]]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for task in TASKS:
-            for growth in GROWTH:
-                yield pool.submit(_run, task, growth, options.seed).result()
+    for task in TASKS:
+        for growth in GROWTH:
+            yield in_a_fresh_process(_run, task, growth, options.seed)

@@ -18,7 +18,7 @@ from .search.gradient_samples import sample_gradients
 from .search.nuisance import BinnedBA, NuisanceNMC, NuisancePCE
 from .search.optimization import optimize
 from .search.pools import PCE
-from .search.results import ConvergenceWarning, Evaluation, History, Result, SaturationWarning
+from .search.results import ConvergenceWarning, Evaluation, GapWarning, History, Result, SaturationWarning
 from .search.sharing import NMC
 from .sequential import Experiment
 
@@ -38,6 +38,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Experiment",
+    "GapWarning",
     "History",
     "LikelihoodFreeACE",
     "Marginal",

@@ -139,7 +139,9 @@ def probe(prior: Prior, likelihood: Likelihood, space: Space) -> Traits:
             smooth_in_theta=smooth and trial.differentiates("density", "theta"),
             moving_support=moving,
             censored=censored or getattr(outcome, "censored", False),
-            factorizes=(smooth or trial.counts_by_design(outcome)) and not ignores_batch and trial.factorizes(outcome, y),
+            factorizes=(smooth or trial.counts_by_design(outcome))
+            and not ignores_batch
+            and trial.factorizes(outcome, y),
             ignores_batch=ignores_batch,
             choices=trial.choices() if smooth else None,
             splits=censored and not (moving or trial.y.dim()) and _splits(outcome),

@@ -11,15 +11,14 @@ from torch import Tensor
 
 from .._context import next_seed, seeded
 from ..method import Bound, Estimate, LikelihoodFreeACE, measure
-from ..method.bounds import log_mean
 from ..method.gradients import draw
 from ..problem.looped import is_looped
 from ..problem.model import CHUNK, Model
+from .brackets import bracket
 from .judges import BoundJudge, Judge, RegressionJudge
 from .nuisance import BinnedBA
 from .pools import PCE
 from .results import Evaluation
-from .sharing import NMC
 from .training import Clock, Trace, train_guides
 
 __all__ = ["Plan", "bracket_until", "critic_until", "plan_for", "warn_if_slow"]
@@ -101,11 +100,7 @@ def plan_for(model: Model, clock: Clock) -> Plan | None:
 
 @torch.no_grad()
 def bracket_until(model: Model, design: Tensor, clock: Clock, seed: int) -> Evaluation:
-    """PCE and NMC from one growing pool, in which each draw is evaluated once and contrasts with all others.
-
-    To first order a draw's part as a contrast adds no noise, since its weights average to one over the
-    outcomes. So the terms count as independent.
-    """
+    """PCE and NMC from one growing pool. Each draw is evaluated once, and contrasts with all the others."""
     assert clock.seconds
     size = int(min(clock.seconds / 20 / (pace_of(model) or 1e-4), math.sqrt(CHUNK / model.table_width), 512))
     outcomes, ys, own, others, count = [], [], [], [], 0
@@ -124,15 +119,7 @@ def bracket_until(model: Model, design: Tensor, clock: Clock, seed: int) -> Eval
             if clock.progress() >= 1:
                 break
 
-    def estimate(terms: Tensor, bound: Bound) -> Estimate:
-        if not terms.isfinite().all():
-            raise ArithmeticError(f"{bound!r} is NaN or infinite. Check the likelihood in the prior's tails.")
-        return Estimate(float(terms.mean()), float(terms.std()) / math.sqrt(count), bound, count, seed)
-
-    top, rest = torch.cat(own).double(), torch.cat(others).double()
-    lower = estimate(top - log_mean(rest.logaddexp(top), count), PCE(count - 1))
-    unbounded = model.traits.moving_support and rest.isneginf().any()
-    return Evaluation(lower, None if unbounded else estimate(top - log_mean(rest, count - 1), NMC(count - 1)))
+    return bracket(model, torch.cat(own), torch.cat(others), count - 1, seed)
 
 
 def critic_until(model: Model, design: Tensor, clock: Clock, seed: int) -> Evaluation:

@@ -21,6 +21,7 @@ from ..problem.spaces import ContinuousSpace
 from .advice import advice_of, pays_to_enumerate
 from .judges import BoundJudge, Judge, RegressionJudge
 from .local import LocalPCE
+from .mixture import MixtureJudge
 from .nuisance import choose_averaging
 from .perturb import Perturb
 from .pools import PCE, smallest_pool
@@ -28,6 +29,7 @@ from .pools import PCE, smallest_pool
 __all__ = [
     "GRADIENTS",
     "MANY_PARAMETERS",
+    "careful_judge",
     "choose_bound",
     "choose_gradient",
     "choose_judge",
@@ -106,6 +108,12 @@ def choose_judge(model: Model, bound: Bound | None, linear: bool, outer: int = 4
     if not (model.has_likelihood or stand_in) or (linear and model.target_size >= MANY_PARAMETERS):
         return RegressionJudge(model, max(512, 8 * _regressors(model)))
     return BoundJudge(model, stand_in or PCE(smallest_pool(model) - 1), outer)
+
+
+def careful_judge(model: Model) -> Judge:
+    """The best way to compare a few designs from simulations alone."""
+    mixture = MixtureJudge(model)
+    return mixture if mixture.suits() else RegressionJudge(model, max(2048, 16 * _regressors(model)))
 
 
 def choose_bound(model: Model, designs: Tensor, linear: bool) -> Bound:

@@ -19,16 +19,17 @@ _RIVALS = 5  # earlier designs that the last is compared with
 _MOST_BATCHES = 32
 
 
-def warn_if_saturated(model: Model, bound: Bound, value: float, chosen: bool = False) -> None:
-    """A pool that was ``chosen`` for its speed is meant to run near its ceiling, so it gets more room."""
+def warn_if_saturated(model: Model, bound: Bound, value: float, chosen: bool = False) -> bool:
+    """Returns whether it warned. A pool ``chosen`` for speed is meant to run near its ceiling."""
     ceiling = bound.ceiling(model)
-    if value > ceiling - min(0.1 if chosen else 0.3, 0.1 * ceiling):
+    if saturated := value > ceiling - min(0.1 if chosen else 0.3, 0.1 * ceiling):
         warnings.warn(
             f"{bound!r} is {value:.2f} nats, at its ceiling log(L + 1) = {ceiling:.2f}. The EIG "
             "may be far higher, and the bound can hardly tell designs apart. Raise inner, or use ACE.",
             SaturationWarning,
             stacklevel=3,
         )
+    return saturated
 
 
 def warn_if_unconverged(trace: Trace, relaxed: bool) -> None:

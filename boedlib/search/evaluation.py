@@ -1,6 +1,8 @@
 """Bracket a design's EIG between a lower and an upper bound."""
 
 import math
+import warnings
+from operator import itemgetter
 from typing import Any
 
 from torch import Tensor
@@ -9,12 +11,13 @@ from .._context import as_seed, progress_bar
 from .._inputs import as_count, as_positive
 from ..method import ACE, VNMC, Bound, Estimate, LikelihoodFreeACE
 from ..problem.model import Model, as_model
+from .brackets import bracket_by_pool
 from .costly import bracket_until, critic_until, warn_if_slow
 from .diagnostics import warn_if_saturated
 from .estimation import fit, measure_in_chunks
 from .nuisance import averaging_pair
 from .pools import PCE
-from .results import Evaluation
+from .results import Evaluation, GapWarning
 from .sharing import NMC
 from .training import Clock
 
@@ -22,6 +25,8 @@ __all__ = ["evaluate"]
 
 _WORK = 2**28  # array entries that one default estimate may touch
 _PILOT = 2000
+_TIGHT, _LOOSE = 0.05, 0.2  # gaps in nats: one that ends the search for bounds, and one that earns a warning
+_LARGE_POOL, _POOL_WORK = 200_000, 8 * 10**8
 
 
 def evaluate(
@@ -29,6 +34,7 @@ def evaluate(
     design: Any,
     *,
     outer: int | None = None,
+    inner: int | None = None,
     seconds: float | None = None,
     seed: int | None = None,
     allow_outside: bool = False,
@@ -37,98 +43,168 @@ def evaluate(
     """Bracket the EIG of a design between estimates of a lower and an upper bound.
 
     PCE and NMC are tried first, as they need no training. If a pilot run finds them far apart, a guide is
-    trained for ACE and VNMC. The two final estimates use the same fresh samples, so the gap between them is
-    known more precisely than either end. Nuisance parameters are averaged out, and if that leaves a wide
-    gap, likelihood-free ACE may supply the lower end. A simulator gets that bound and no upper one.
+    trained for ACE and VNMC. If that fails too, as it does when posteriors have several modes, PCE and NMC
+    get one large pool of contrasts. The two final estimates use the same fresh samples, so the gap between
+    them is known more precisely than either end. Nuisance parameters are averaged out, and if that leaves a
+    wide gap, likelihood-free ACE may supply the lower end. A simulator gets that bound and no upper one.
 
     Args:
         model: The design problem.
         design: One design.
         outer: The number of outer samples. The default is between 4,000 and 50,000, by the model's cost.
+        inner: Use PCE and NMC with one pool of this many contrasts, and 4,000 outer samples by default.
+            The gap closes once it is well above the exponential of the EIG. Memory does not grow with it.
         seconds: A wall-clock budget. Each prior draw is then evaluated once, and serves as a contrast for
             all the others in PCE and NMC. With ``outer`` too, the first to run out ends the work. A simulator
             or a model with nuisance parameters gets likelihood-free ACE alone, and takes no ``outer``.
         seed: Reproduces the result. Without one a fresh seed is drawn.
         allow_outside: Take the design even if the space would not offer it.
         progress: Show a progress bar once the work has lasted two seconds.
+
+    Warns:
+        GapWarning: If the bounds end more than 0.2 nats apart.
     """
     clock = Clock(None, None if seconds is None else as_positive(seconds, "seconds"), None)
     designs = as_model(model).cast(model.space.check(design, allow_outside=allow_outside))[None]
     outer, seed = None if outer is None else as_count(outer, "outer", minimum=2), as_seed(seed)
+    inner = None if inner is None else as_count(inner, "inner")
+    if inner and (seconds or not model.has_likelihood):
+        cause = (
+            "seconds sizes the pool too" if seconds else "this model has no likelihood for its targets alone"
+        )
+        raise ValueError(f"inner sizes a pool for PCE and NMC, but {cause}. Leave out inner.")
+
     if seconds is not None:
         if outer and not model.has_likelihood:
             raise ValueError("This model needs a critic, which shares out the seconds. Leave out outer.")
         with progress_bar("evaluate", progress) as clock.bar:
             clock.steps = outer
             result = (bracket_until if model.has_likelihood else critic_until)(model, designs[0], clock, seed)
-        warn_if_saturated(model, result.lower.bound, result.lower.value)
-        return result
-    warn_if_slow(model, 1e6 if model.traits.has_density else 2e5)
-    lower, upper = _choose_pair(model, designs, seed, progress)
-    outer = outer or 1000 * min(max(_WORK // lower.eval().array_entries(model, 250) // 4, 4), 50)
-    below = measure_in_chunks(model, designs, lower, outer, seed, progress)[0]
-    above = None if upper is None else _upper_estimate(model, designs, upper, outer, seed, progress)
-    warn_if_saturated(model, lower, below.value)
-    return Evaluation(below, above)
+    else:
+        warn_if_slow(model, inner or (1e6 if model.traits.has_density else 2e5))
+        work = _Work(model, designs, outer, seed, progress)
+        result = work.by_pool(inner, 4000) if inner else work.tightest()
+
+    if not warn_if_saturated(model, result.lower.bound, result.lower.value) and _gap(result) > _LOOSE:
+        _warn_of_gap(model, result, timed=seconds is not None)
+    return result
 
 
-def _upper_estimate(
-    model: Model, designs: Tensor, bound: Bound, outer: int, seed: int, progress: bool
-) -> Estimate | None:
-    """The estimate, or ``None`` if the bound is infinite because outcomes can rule out every inner sample."""
-    try:
-        return measure_in_chunks(model, designs, bound, outer, seed, progress)[0]
-    except ArithmeticError:
-        if model.traits.moving_support:
-            return None
-        raise
+def _gap(result: Evaluation) -> float:
+    return math.inf if result.upper is None else result.upper.value - result.lower.value
 
 
-def _choose_pair(model: Model, designs: Tensor, seed: int, progress: bool) -> tuple[Bound, Bound | None]:
-    """The cheapest pair of bounds that is tight enough, or else the tightest."""
-    prior = model.target_prior
+def _warn_of_gap(model: Model, result: Evaluation, timed: bool) -> None:
+    if result.upper is None:
+        return  # the result itself says that there is no upper bound
+    bound: Any = result.upper.bound
+    if timed:
+        remedy = "Allow more seconds, or leave them out."
+    elif not model.has_nuisance:
+        pool = max(30 * math.exp(min(result.lower.value, 40)), 4 * bound.inner, 4 * _LARGE_POOL)
+        remedy = "Give the model a guide that can follow its posteriors, as in Model(..., guide=)."
+        remedy += f" Or pass inner={float(f'{pool:.0e}'):_.0f} for a larger pool." if pool < 1e8 else ""
+    elif bound.draws:
+        sizes = f"({4 * bound.pool}, {4 * bound.draws})"
+        remedy = f"Average over more draws, by estimate with NuisancePCE{sizes} and NuisanceNMC{sizes}."
+    else:
+        remedy = (
+            "The upper one may count what is learned about the nuisance parameters too, so compare designs "
+            "by the lower. For a tighter pair, write the prior as independent distributions."
+        )
+    message = f"The bounds are {_gap(result):.2g} nats apart, and the EIG may lie anywhere between. {remedy}"
+    warnings.warn(message, GapWarning, stacklevel=3)
 
-    def with_critic() -> Bound:
+
+class _Work:
+    """The search for the cheapest pair of bounds that is tight enough, or else the tightest."""
+
+    def __init__(self, model: Model, designs: Tensor, outer: int | None, seed: int, progress: bool) -> None:
+        self.model, self.designs, self.outer, self.seed, self.progress = model, designs, outer, seed, progress
+
+    def fit(self, bound: Bound, steps: int) -> Any:
+        return fit(self.model, self.designs, bound, steps, self.seed, self.progress)
+
+    def measure(self, lower: Bound, upper: Bound | None, pilot: int | None = None) -> Evaluation:
+        """The final estimates or, on other samples, a pilot's."""
+        model, seed = self.model, self.seed + bool(pilot)
+        usual = 1000 * min(max(_WORK // lower.eval().array_entries(model, 250) // 4, 4), 50)
+
+        def estimate(bound: Bound) -> Estimate:
+            outer = pilot or self.outer or usual
+            return measure_in_chunks(model, self.designs, bound, outer, seed, self.progress)[0]
+
+        below = estimate(lower)
+        try:
+            return Evaluation(below, None if upper is None else estimate(upper))
+        except ArithmeticError:
+            if model.traits.moving_support:  # outcomes can rule out every inner sample
+                return Evaluation(below, None)
+            raise
+
+    def by_pool(self, inner: int, outer: int) -> Evaluation:
+        return bracket_by_pool(
+            self.model, self.designs[0], inner, self.outer or outer, self.seed, self.progress
+        )
+
+    def tightest(self) -> Evaluation:
+        if self.model.has_likelihood:
+            return self.with_likelihood()
+        return self.with_nuisance() if self.model.traits.has_density else self.measure(self.critic(), None)
+
+    def critic(self) -> Bound:
+        prior = self.model.target_prior
         if prior.has_density and not prior.normalized:
             raise ValueError(
                 "With no likelihood, evaluate needs the prior's normalised density, or no density at all."
             )
-        return fit(model, designs, LikelihoodFreeACE(127 if prior.has_density else 511), 1200, seed, progress)
+        return self.fit(LikelihoodFreeACE(127 if prior.has_density else 511), 1200)
 
-    def pilot(bound: Bound, outer: int) -> float:
-        return measure_in_chunks(model, designs, bound, outer, seed + 1, progress)[0].value
-
-    def gap(lower: Bound, upper: Bound, outer: int) -> float:
-        above = _upper_estimate(model, designs, upper, outer, seed + 1, progress)
-        return math.inf if above is None else above.value - pilot(lower, outer)
-
-    if not model.traits.has_density:
-        return with_critic(), None
-    if model.has_nuisance:
+    def with_nuisance(self) -> Evaluation:
         for level in (1, 2, 3):
-            lower, upper = (
-                each and fit(model, designs, each, 0, seed, False) for each in averaging_pair(model, level)
-            )
+            lower, upper = (each and self.fit(each, 0) for each in averaging_pair(self.model, level))
             assert upper is not None
             if lower is None:
-                return with_critic(), upper
-            width = gap(lower, upper, _PILOT)
-            if width <= 0.01 or upper.array_entries(model, _PILOT) > _WORK // 8:
+                return self.measure(self.critic(), upper)
+            pilot = self.measure(lower, upper, _PILOT)
+            if _gap(pilot) <= 0.01 or upper.array_entries(self.model, _PILOT) > _WORK // 8:
                 break
-        assert lower is not None
-        return lower if width <= 0.1 else max(lower, with_critic(), key=lambda b: pilot(b, _PILOT)), upper
+        if _gap(pilot) > 0.1:
+            rival = self.measure(self.critic(), None, _PILOT)
+            pilot = max(pilot, rival, key=lambda each: each.lower.value)
+        return self.measure(pilot.lower.bound, upper)
 
-    def from_prior(inner: int) -> tuple[Bound, Bound]:
-        return PCE(inner, pooled=False), NMC(inner)
+    def with_likelihood(self) -> Evaluation:
+        model, prior = self.model, self.model.prior
+        can_guide = prior.has_density and prior.normalized
 
-    pair = from_prior(1023)
-    width = gap(*pair, _PILOT)
-    can_guide = prior.has_density and prior.normalized
-    if width > 0.01 and (width < 1 or not can_guide):
-        pair = from_prior(8191)
-        width = gap(*pair, _PILOT)
-    if width <= 0.05 or not can_guide:
-        return pair
-    ace: Any = fit(model, designs, ACE(255), None, seed, progress)
-    guided = ace, VNMC(255, ace.guide)
-    return guided if gap(*guided, _PILOT // 4) <= width else pair
+        def from_prior(inner: int) -> tuple[float, Bound, Bound]:
+            pilot = bracket_by_pool(model, self.designs[0], inner, _PILOT, self.seed + 1, progress=False)
+            return _gap(pilot), PCE(inner, pooled=False), NMC(inner)
+
+        def guided(start: Bound, steps: int, outer: int) -> tuple[float, Bound, Bound]:
+            ace = self.fit(start, steps)
+            vnmc = VNMC(255, ace.guide)
+            return _gap(self.measure(ace, vnmc, outer)), ace, vnmc
+
+        best = from_prior(1023)
+        if best[0] > 0.01 and (best[0] < 1 or not can_guide):
+            best = from_prior(8191)
+        wanted = best[1].inner * best[0] / 0.02  # the gap falls no faster than one over the pool's size
+        pool = int(
+            min(wanted if best[0] < 1 else math.inf, _LARGE_POOL, _POOL_WORK / 4000 / model.table_width)
+        )
+
+        # A guide that is still far off after a few steps waits until the pool has had its turn.
+        waiting = None
+        if best[0] > _TIGHT and can_guide:
+            width, waiting, _ = guided(ACE(255), 60, 200)
+            if width < 1:
+                best, waiting = min(guided(waiting, 540, 500), best, key=itemgetter(0)), None
+
+        pooled = None
+        if best[0] > _TIGHT and pool > 16384:
+            pooled = self.by_pool(pool, 1000 * min(_POOL_WORK // (1000 * pool * model.table_width), 50))
+        if waiting and not (pooled and _gap(pooled) <= _LOOSE):
+            best = min(guided(waiting, 540, 500), best, key=itemgetter(0))
+        return pooled if pooled and _gap(pooled) <= best[0] else self.measure(*best[1:])

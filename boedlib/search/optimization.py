@@ -24,6 +24,7 @@ from .nuisance import choose_averaging
 from .pools import PCE
 from .racing import search as search_discrete
 from .results import History, Result
+from .screening import replace_rows
 from .screening import screen as screen_starts
 from .settling import LateAverage
 from .training import Clock, Move, Schedule, Settings, Trace, as_schedule, climb, cosine, guide_rate
@@ -89,6 +90,8 @@ def optimize(
         average: Return the average of the late iterates instead of the last.
         exchange: In a design of many interchangeable measurements, now and then replace the least useful by
             a copy of the most useful. By default this happens with pooled PCE, unless ``start`` is given.
+            With no likelihood, each row of the winning start is tried against copies and random rows. By
+            default that follows screening, for up to 32 rows and 16 runs.
         exclude: In a discrete space, candidates that may not be chosen: a table or a list of them, or of
             earlier designs. Every copy of each is left out.
         progress: Show a progress bar once the work has lasted two seconds.
@@ -187,7 +190,7 @@ class _Search:
         self.bound = PCE() if bound is None else bound
         if bound is not None or model.has_likelihood:
             defaults.choose_gradient(model, self.bound, gradient)  # refuse a bad choice before any work
-        self.starts = 1
+        self.starts, self.screened = 1, False
         self.plan: Plan | None = None
         self.trace = self.trace_from(self.space.sample((runs,)))
 
@@ -214,6 +217,7 @@ class _Search:
 
         if bound is None and not self.model.has_likelihood:
             bound = choose_averaging(self.model, self.space.sample((8,)))
+        self.screened = True
         judge = self.plan.judge if self.plan else defaults.choose_judge(self.model, bound, linear)
         for trace in screen_starts(judge, self.runs, self.starts, max(count, self.starts), rounds):
             self.trace = trace
@@ -258,7 +262,10 @@ class _Search:
         model, clock = self.model, self.clock
         self.bound = bound.prepare(model, self.designs())
         self.fill_settings()
-        exchange = advice_of(self.bound, model).exchange and not self.plan if exchange is None else exchange
+        advice, rows = advice_of(self.bound, model), self.space.shape[0] if self.space.shape else 1
+        by_rows = rows > 1 and not (model.has_likelihood or advice.stand_in) and exchange is not False
+        by_rows &= bool(exchange) or (self.screened and not self.plan and rows <= 32 and self.runs <= 16)
+        exchange = advice.exchange and not self.plan if exchange is None else exchange
         exchange = exchange and model.has_likelihood and has_interchangeable_measurements(model)
 
         def climb_until(until: float) -> None:
@@ -273,12 +280,22 @@ class _Search:
                 moves.append(LateAverage())
             climb(model, self.bound, self.trace, self.settings, moves, clock, until)
 
-        if self.starts > 1:
+        if self.starts > 1 or by_rows:
             if clock.steps is None or clock.steps >= 8:
                 climb_until(_HEATS)
             self.trace = self.winners()
+            if by_rows:
+                self.replace_rows()
             self.bound = bound.prepare(model, self.designs())
         climb_until(1.0)
+
+    def replace_rows(self) -> None:
+        judge, trace = defaults.careful_judge(self.model), self.trace
+        found = [
+            replace_rows(judge, free, lambda: self.clock.progress() > 2 * _HEATS) for free in trace.position
+        ]
+        trace.position = torch.stack([free for free, _ in found])
+        trace.scale = torch.tensor([scale for _, scale in found], dtype=torch.float64)
 
     def winners(self) -> Trace:
         """The trace of each run's best start. Before any step that is the first, as screening sorts them."""

@@ -98,10 +98,10 @@ class _Pools:
         self.size, self.axis = bound.inner + 1, len(batch.shape) + 1
         sample = bound.pool_sampler(batch.sample)
         members = sample((math.ceil(batch.outer / self.size), *batch.shape, self.size))
-        self.outcome = model.outcome(members, design)
+        self.outcome: Any = model.outcome(members, design)
 
     def some(self, values: Tensor) -> Tensor:
-        """Of a value for each member, those that the batch uses. Each member is as likely to be among them."""
+        """Of a value for each member, those that the batch uses. All members are equally likely to be."""
         if self.outer >= self.size:
             return values
         chosen = (torch.randint(self.size, ()) + torch.arange(self.outer)) % self.size
@@ -176,7 +176,9 @@ class _Information(torch.autograd.Function):
     def forward(ctx: Any, table: Tensor) -> tuple[Tensor, Tensor]:
         log_size = math.log(table.shape[-1])
         top = table.amax(-1)
-        log_v = (table - top[..., None]).clamp_(min=-40)  # the rest count for nothing, and subnormals are slow
+        log_v = (table - top[..., None]).clamp_(
+            min=-40
+        )  # the rest count for nothing, and subnormals are slow
         v = log_v.exp()  # the weights, before they are divided by their total
         v_log_v, total = log_v.mul_(v), v.sum(-1)
         mean_log_v = v_log_v.sum(-1) / total

@@ -12,11 +12,15 @@ from ..problem.labels import Labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["ConvergenceWarning", "Evaluation", "History", "Result", "SaturationWarning"]
+__all__ = ["ConvergenceWarning", "Evaluation", "GapWarning", "History", "Result", "SaturationWarning"]
 
 
 class ConvergenceWarning(UserWarning):
     """An optimisation stopped while it was plainly still improving, or after it had got worse."""
+
+
+class GapWarning(UserWarning):
+    """The two bounds on a design's EIG are too far apart to pin it down."""
 
 
 class SaturationWarning(UserWarning):

@@ -1,7 +1,8 @@
 """Find good places to start: score many random designs cheaply, then search around the best."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,10 +11,12 @@ from torch import Tensor
 from .judges import Judge
 from .training import Trace
 
-__all__ = ["screen"]
+__all__ = ["replace_rows", "screen"]
 
 _LADDER = torch.tensor([1.0, 0.3, 0.1, 0.03, 0.01, 0.003], dtype=torch.float64)
 _TRIES_PER_RUNG = 4
+_SWEEPS, _COPIES, _FRESH = 3, 4, 8
+_CLEAR = 0.02  # nats
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
@@ -73,3 +76,40 @@ def screen(judge: Judge, runs: int, starts: int, count: int, rounds: int) -> Ite
         if starts > 1:  # among close peaks of similar height, the leader must not wander off its own
             scale[:, 0] *= 0.2
         yield Trace(free.flatten(0, 1), scale.flatten())
+
+
+def replace_rows(judge: Judge, free: Tensor, late: Callable[[], bool]) -> tuple[Tensor, float]:
+    """Improve one design by coordinate exchange. Returns its free coordinates and a step size that is safe.
+
+    Each row in turn competes with copies of other rows and with random ones. That carries a measurement
+    across a valley, or onto a peak too narrow for a gradient to find, and it needs no likelihood.
+    """
+    space: Any = judge.model.space
+
+    def scores(trials: Tensor, batches: int) -> Tensor:
+        return judge(space.decode(trials).expand(batches, *trials.shape), paired=True).mean(0)
+
+    gain = 0.0
+    for turn in range(_SWEEPS * len(free)):
+        if not (row := turn % len(free)):
+            if turn and gain < 2 * _CLEAR:
+                break
+            gain = 0.0
+        if late():
+            break
+        fresh = _random(space, 1, _FRESH, wide=True)[0, :, row]
+        rows = torch.cat([free[torch.randperm(len(free))[:_COPIES]], fresh])
+        trials = free.repeat(len(rows), *(1,) * free.dim())
+        trials[:, row] = rows
+
+        with suppress(ArithmeticError):  # an extreme row may break the model, as screening has then said
+            finalists = torch.cat([free[None], trials[scores(trials, 1).topk(2).indices]])
+            final = scores(finalists, 2)  # on new simulations, so that a lucky one does not count twice
+            free, gain = finalists[final.argmax()], gain + float(final.max() - final[0])
+
+    # Only fine work is left. Long steps would also blur the outcomes that a guide must learn from.
+    for scale in (0.2, 0.03, 0.005, 0.001):
+        step = 0.1 * scale * torch.randn_like(free)
+        if late() or scores(torch.stack([free + step, free, free - step]), 2).diff(n=2) > -2 * _CLEAR:
+            break
+    return free, scale

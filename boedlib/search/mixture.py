@@ -1,0 +1,74 @@
+"""A judge for simulators whose outcomes fall into several regimes, such as epidemics that may die out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..guides.network import Standardize, outcome_features
+from ..problem.coordinates import Coordinates
+from ..problem.model import Model
+from ..problem.priors import Sampler, Theta
+from .judges import Judge
+
+__all__ = ["MixtureJudge"]
+
+_SIMULATIONS = 2048
+_COMPONENTS = 16
+_ROUNDS = 6  # of expectation and maximisation
+
+
+class MixtureJudge(Judge):
+    r"""BA up to a constant, with :math:`q(\theta|y)` from a Gaussian mixture fitted to simulated pairs.
+
+    Each component starts on one cell of a grid over the targets, and keeps to one value of the discrete ones.
+    The fit is scored on its own simulations, so this is no bound, and it only compares designs.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, _SIMULATIONS)
+        self.coordinates, self.features = Coordinates(model.target_prior), outcome_features(model)
+
+    def suits(self) -> bool:
+        """Whether the simulations are enough to fit each component."""
+        cells = int(self.split(self.sample((self.outer,)))[2].max()) + 1
+        size = self.coordinates.size + self.model.traits.shape.numel()
+        return self.coordinates.size <= 4 and 6 * cells * size <= self.outer
+
+    def split(self, theta: Theta) -> tuple[Tensor, Tensor, Tensor]:
+        """For each draw: its standardised continuous targets, a label for its discrete ones, and its cell."""
+        free, zero = self.coordinates, self.model.cast(torch.zeros(self.outer, 1)).double()
+        z = zero[:, :0]
+        if free.size:
+            z = Standardize(z := free.encode(theta)[0].double())(z)
+        discrete = [theta[name].reshape(len(z), -1) for name in self.model.targets if name not in free.names]
+        label = torch.cat([zero, *discrete], 1).unique(dim=0, return_inverse=True)[1]
+
+        parts = round((_COMPONENTS / (int(label.max()) + 1)) ** (1 / max(free.size, 1)))
+        bins = z.argsort(0).argsort(0) * parts // len(z)
+        return z, label, torch.cat([label[:, None], bins], 1).unique(dim=0, return_inverse=True)[1]
+
+    def score(self, designs: Tensor, sample: Sampler) -> Tensor:
+        theta = sample((self.outer,))
+        z, label, cell = self.split(theta)
+        x = self.features(self.model.outcome(theta, designs[0, 0]).sample()).double()
+        joint = torch.cat([4 * torch.asinh(Standardize(x)(x) / 4), z], 1)
+        size, identity = x.shape[1], torch.eye(joint.shape[1]).to(joint)
+
+        weights = torch.nn.functional.one_hot(cell).T.double()  # of each component, for each simulation
+        allowed = label[weights.argmax(1), None] == label
+        for _ in range(_ROUNDS):
+            counts = weights.sum(1)[:, None, None] + 1e-9
+            centred = joint - weights[:, None] @ joint / counts
+            scatter = (centred * weights[..., None]).mT @ centred + 0.02 * identity
+            root = torch.linalg.cholesky_ex(scatter / (counts + 1) + 1e-4 * identity, upper=True).L
+
+            # The factor is triangular, so the first entries' terms make the outcome's marginal density.
+            whitened = torch.linalg.solve_triangular(root, centred, upper=True, left=False)
+            terms = -0.5 * whitened.square() - root.diagonal(dim1=1, dim2=2).log()[:, None]
+            log_marginal = terms[..., :size].sum(-1) + counts[..., 0].log()
+            log_joint = (log_marginal + terms[..., size:].sum(-1)).where(allowed, -math.inf)
+            weights = log_joint.softmax(0)
+
+        log_q = log_joint.logsumexp(0) - log_marginal.logsumexp(0)
+        return log_q.clamp(min=-12).mean().reshape(1, 1)
