@@ -13,7 +13,7 @@ from ..guides import Linear
 from ..guides.gaussian import least_squares
 from ..guides.network import outcome_features
 from ..method import ACE, BA, Alternative, Bound, Enumerate, Gradient, LikelihoodFreeACE, Reparam, Score
-from ..method.interface import refits
+from ..method.interface import learns, refits
 from ..problem.coordinates import Coordinates
 from ..problem.model import Model
 from ..problem.priors import IndependentPrior
@@ -29,6 +29,7 @@ from .pools import PCE, smallest_pool
 __all__ = [
     "GRADIENTS",
     "MANY_PARAMETERS",
+    "can_replace_rows",
     "careful_judge",
     "choose_bound",
     "choose_gradient",
@@ -110,6 +111,15 @@ def choose_judge(model: Model, bound: Bound | None, linear: bool, outer: int = 4
     return BoundJudge(model, stand_in or PCE(smallest_pool(model) - 1), outer)
 
 
+def _rows(model: Model) -> int:
+    return model.space.shape[0] if model.space.shape else 1
+
+
+def can_replace_rows(model: Model, bound: Bound) -> bool:
+    """Whether a coordinate exchange can help a prepared bound, which has only a trained guide to go by."""
+    return 1 < _rows(model) <= 32 and not model.has_likelihood and learns(bound)
+
+
 def careful_judge(model: Model) -> Judge:
     """The best way to compare a few designs from simulations alone."""
     mixture = MixtureJudge(model)
@@ -146,16 +156,17 @@ def choose_bound(model: Model, designs: Tensor, linear: bool) -> Bound:
                 return local
     if saturated and model.prior.has_density:
         return ACE(15)
-    if model.space.shape.numel() > _MOST_SEARCHED:  # the pilot's designs are then far from the best
+    # A large design's pilots are far from the best, and a score gradient is noisy with few rivals.
+    if model.space.shape.numel() > _MOST_SEARCHED or not model.traits.has_rsample:
         value = max(value, min(value + _HEADROOM, 5.0))
     size = 2 ** math.ceil((value + _HEADROOM) / math.log(2))
     return PCE(min(max(size, smallest_pool(model)), largest) - 1)
 
 
-def default_steps(model: Model, learns: bool) -> int:
+def default_steps(model: Model, trains: bool) -> int:
     """More steps for a larger design, and for a bound with a guide to train."""
     steps = min(400 * max(model.space.shape.numel() / 2, 1) ** 0.5, 3000)
-    return 100 * round(max(steps, 1200 if learns else 0) / 100)
+    return 100 * round(max(steps, 1200 if trains else 0) / 100)
 
 
 def default_lr(space: ContinuousSpace) -> float:
@@ -179,8 +190,10 @@ def default_search(model: Model, runs: int) -> tuple[int, int, int]:
     """The number of starts, of random designs to screen, and of rounds of local search.
 
     Random search is useless in many dimensions, where gradients do the work. A large batch of runs
-    searches less in each, so that it takes seconds.
+    searches less in each, so that it takes seconds. So does a simulator whose rows are exchanged later.
     """
     if model.space.shape.numel() > _MOST_SEARCHED:
         return 1, 16, 0
-    return (6, 512, 2) if runs <= 16 else (2, 64, 1)
+    if runs > 16:
+        return 2, 64, 1
+    return (6, 512, 2) if model.traits.has_density or _rows(model) == 1 else (3, 512, 1)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from operator import itemgetter
 from typing import Any
 
@@ -10,12 +11,13 @@ from torch import Tensor
 from .._context import as_seed, progress_bar
 from .._inputs import as_count, as_positive
 from ..method import ACE, VNMC, Bound, Estimate, LikelihoodFreeACE
+from ..problem.looped import is_looped
 from ..problem.model import Model, as_model
 from .brackets import bracket_by_pool
 from .costly import bracket_until, critic_until, warn_if_slow
 from .diagnostics import warn_if_saturated
 from .estimation import fit, measure_in_chunks
-from .nuisance import averaging_pair
+from .nuisance import NuisanceNMC, averaging_pair, can_count
 from .pools import PCE
 from .results import Evaluation, GapWarning
 from .sharing import NMC
@@ -46,7 +48,8 @@ def evaluate(
     trained for ACE and VNMC. If that fails too, as it does when posteriors have several modes, PCE and NMC
     get one large pool of contrasts. The two final estimates use the same fresh samples, so the gap between
     them is known more precisely than either end. Nuisance parameters are averaged out, and if that leaves a
-    wide gap, likelihood-free ACE may supply the lower end. A simulator gets that bound and no upper one.
+    wide gap, likelihood-free ACE may supply the lower end. A simulator gets that bound. It gets an upper one
+    only if it is vectorized and gives one reading with a few possible values.
 
     Args:
         model: The design problem.
@@ -100,6 +103,8 @@ def _warn_of_gap(model: Model, result: Evaluation, timed: bool) -> None:
     bound: Any = result.upper.bound
     if timed:
         remedy = "Allow more seconds, or leave them out."
+    elif not model.traits.has_density:
+        remedy = "Train the critic for longer, by estimate with LikelihoodFreeACE(127) and steps=5000."
     elif not model.has_nuisance:
         pool = max(30 * math.exp(min(result.lower.value, 40)), 4 * bound.inner, 4 * _LARGE_POOL)
         remedy = "Give the model a guide that can follow its posteriors, as in Model(..., guide=)."
@@ -150,7 +155,7 @@ class _Work:
     def tightest(self) -> Evaluation:
         if self.model.has_likelihood:
             return self.with_likelihood()
-        return self.with_nuisance() if self.model.traits.has_density else self.measure(self.critic(), None)
+        return self.with_nuisance() if self.model.traits.has_density else self.with_simulator()
 
     def critic(self) -> Bound:
         prior = self.model.target_prior
@@ -159,6 +164,16 @@ class _Work:
                 "With no likelihood, evaluate needs the prior's normalised density, or no density at all."
             )
         return self.fit(LikelihoodFreeACE(127 if prior.has_density else 511), 1200)
+
+    def with_simulator(self) -> Evaluation:
+        model, result = self.model, self.measure(self.critic(), None)
+        if is_looped(model.likelihood) or not can_count(model):
+            return result
+        bound, outer = self.fit(NuisanceNMC(2048, 96), 0), self.outer or 10_000
+        with suppress(ArithmeticError):  # an outcome was too rare for the pool, so the bound is infinite
+            upper = measure_in_chunks(model, self.designs, bound, outer, self.seed, self.progress)[0]
+            return Evaluation(result.lower, upper)
+        return result
 
     def with_nuisance(self) -> Evaluation:
         for level in (1, 2, 3):

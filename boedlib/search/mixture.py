@@ -14,15 +14,24 @@ from .judges import Judge
 __all__ = ["MixtureJudge"]
 
 _SIMULATIONS = 2048
-_COMPONENTS = 16
-_ROUNDS = 6  # of expectation and maximisation
+_CELLS = 9
+_ROUNDS = 10  # of expectation and maximisation
+
+
+def _halves(members: Tensor, x: Tensor) -> Tensor:
+    """Cut each group of rows of ``x`` in two, across its first principal component."""
+    centred = (x - (members @ x / members.sum(1, keepdim=True))[:, None]) * members[..., None]
+    axis = torch.linalg.eigh((centred.mT @ centred).nan_to_num(0, 0, 0)).eigenvectors[..., -1:]
+    above = (centred @ axis)[..., 0] > 0
+    return torch.cat([members * above, members * ~above])
 
 
 class MixtureJudge(Judge):
     r"""BA up to a constant, with :math:`q(\theta|y)` from a Gaussian mixture fitted to simulated pairs.
 
-    Each component starts on one cell of a grid over the targets, and keeps to one value of the discrete ones.
-    The fit is scored on its own simulations, so this is no bound, and it only compares designs.
+    Each cell of a grid over the targets starts two components, one on each side of its outcomes' main axis.
+    A component keeps to one value of the discrete targets. The fit is scored on its own simulations, so this
+    is no bound, and it only compares designs.
     """
 
     def __init__(self, model: Model) -> None:
@@ -33,7 +42,7 @@ class MixtureJudge(Judge):
         """Whether the simulations are enough to fit each component."""
         cells = int(self.split(self.sample((self.outer,)))[2].max()) + 1
         size = self.coordinates.size + self.model.traits.shape.numel()
-        return self.coordinates.size <= 4 and 6 * cells * size <= self.outer
+        return self.coordinates.size <= 4 and 8 * cells * size <= self.outer
 
     def split(self, theta: Theta) -> tuple[Tensor, Tensor, Tensor]:
         """For each draw: its standardised continuous targets, a label for its discrete ones, and its cell."""
@@ -44,7 +53,7 @@ class MixtureJudge(Judge):
         discrete = [theta[name].reshape(len(z), -1) for name in self.model.targets if name not in free.names]
         label = torch.cat([zero, *discrete], 1).unique(dim=0, return_inverse=True)[1]
 
-        parts = round((_COMPONENTS / (int(label.max()) + 1)) ** (1 / max(free.size, 1)))
+        parts = max(round((_CELLS / (int(label.max()) + 1)) ** (1 / max(free.size, 1))), 1)
         bins = z.argsort(0).argsort(0) * parts // len(z)
         return z, label, torch.cat([label[:, None], bins], 1).unique(dim=0, return_inverse=True)[1]
 
@@ -55,8 +64,9 @@ class MixtureJudge(Judge):
         joint = torch.cat([4 * torch.asinh(Standardize(x)(x) / 4), z], 1)
         size, identity = x.shape[1], torch.eye(joint.shape[1]).to(joint)
 
-        weights = torch.nn.functional.one_hot(cell).T.double()  # of each component, for each simulation
-        allowed = label[weights.argmax(1), None] == label
+        members = torch.nn.functional.one_hot(cell).T.double()
+        weights = _halves(members, joint[:, :size])  # of each component, for each simulation
+        allowed = label[members.argmax(1).repeat(2), None] == label
         for _ in range(_ROUNDS):
             counts = weights.sum(1)[:, None, None] + 1e-9
             centred = joint - weights[:, None] @ joint / counts

@@ -21,7 +21,7 @@ from ..problem.model import CHUNK, Model
 from ..problem.priors import Theta
 from .advice import Advice
 
-__all__ = ["BinnedBA", "NuisanceNMC", "NuisancePCE", "averaging_pair", "choose_averaging"]
+__all__ = ["BinnedBA", "NuisanceNMC", "NuisancePCE", "averaging_pair", "can_count", "choose_averaging"]
 
 _FEW = 16  # outcomes that can be listed, or values of a target that each get a bin
 
@@ -55,16 +55,22 @@ class _Averaging(Bound):
     def log_ratio(self, model: Model, theta: Theta, y: Tensor, design: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def redrawn(self, model: Model, theta: Theta) -> Theta:
+        """The same targets with new nuisance parameters, along a new last batch dimension."""
+        shape, sizes = (*model.batch_shape(theta), self.draws), model.prior.shapes
+        known = {
+            name: theta[name].unsqueeze(len(shape) - 1).expand(shape + sizes[name]) for name in model.targets
+        }
+        return self.redraw(known, shape) if model.has_nuisance else known
+
     def log_redrawn(self, model: Model, theta: Theta, y: Tensor, design: Tensor) -> Tensor:
         r""":math:`\log \sum_{m=1}^M p(y|\theta_0,\eta_m,\xi)`."""
-        shape, sizes = (*model.batch_shape(theta), self.draws), model.prior.shapes
-        known = {name: theta[name].unsqueeze(len(shape) - 1) for name in model.targets}
-        redrawn = self.redraw({name: v.expand(shape + sizes[name]) for name, v in known.items()}, shape)
         y, design = y.unsqueeze(-1 - len(model.traits.shape)), design.unsqueeze(-1 - len(model.space.shape))
-        return model.log_likelihood(y, redrawn, design).logsumexp(-1)
+        return model.log_likelihood(y, self.redrawn(model, theta), design).logsumexp(-1)
 
     def fill_defaults(self, model: Model) -> None:
-        self.redraw: Any = self.draws and model.prior.conditional(model.targets, even=self.side == "lower")
+        redraws = self.draws and model.has_nuisance
+        self.redraw: Any = redraws and model.prior.conditional(model.targets, even=self.side == "lower")
 
     def check(self, model: Model) -> None:
         if not (model.has_nuisance and model.traits.has_density):
@@ -115,6 +121,9 @@ class NuisanceNMC(_Averaging):
     .. math:: \mathbb{E}\left[\log \frac{\frac{1}{M+1}\sum_{m=0}^M p(y|\theta_0,\eta_m,\xi)}
               {\frac{1}{L}\sum_{\ell=1}^L p(y|\theta_\ell,\eta'_\ell,\xi)}\right]
 
+    It also serves a simulator of one reading with a few possible values. The simulator's noise then counts
+    among the nuisance parameters, so each likelihood is 1 if a simulated outcome equals :math:`y`, or else 0.
+
     Args:
         pool: The number of draws of all the parameters, L.
         draws: The number of draws of the nuisance parameters, M. With 0, which suits any prior, they are the
@@ -124,9 +133,20 @@ class NuisanceNMC(_Averaging):
 
     side = "upper"
 
+    def check(self, model: Model) -> None:
+        if not (self.draws and can_count(model)):
+            super().check(model)
+
     def log_ratio(self, model: Model, theta: Theta, y: Tensor, design: Tensor) -> Tensor:
         """:meta private:"""
-        pool = model.prior.sample((*model.batch_shape(theta)[:-1], self.pool))
+        batch = model.batch_shape(theta)
+        pool = model.prior.sample((*batch[:-1], self.pool))
+        if not model.traits.has_density:
+            y, each = y.reshape(*batch, 1), design.unsqueeze(-1 - len(model.space.shape))
+            again = model.outcome(self.redrawn(model, theta), each).sample().reshape(*batch, -1) == y
+            anyone = model.outcome(pool, design).sample().reshape(*batch[:-1], 1, -1) == y
+            return log_mean(again.sum(-1).log1p(), self.draws + 1) - log_mean(anyone.sum(-1).log(), self.pool)
+
         table = model.log_prob_table(model.outcome(pool, design), y)
         log_count: Tensor | float
         if self.draws:
@@ -228,6 +248,15 @@ def _has_few_outcomes(model: Model) -> bool:
     with seeded(0, "outcomes"), torch.no_grad():
         y = model.outcome(model.prior.sample((64,)), model.space.sample((64,))).sample()
     return y.numel() == 64 and len(y.unique()) <= _FEW // 2
+
+
+def can_count(model: Model) -> bool:
+    """Whether this is a simulator whose likelihood can be had by counting equal outcomes."""
+    return (
+        not model.traits.has_density
+        and _has_few_outcomes(model)
+        and (not model.has_nuisance or _can_redraw(model))
+    )
 
 
 def averaging_pair(model: Model, level: int) -> tuple[_Averaging | None, NuisanceNMC]:

@@ -90,8 +90,8 @@ def optimize(
         average: Return the average of the late iterates instead of the last.
         exchange: In a design of many interchangeable measurements, now and then replace the least useful by
             a copy of the most useful. By default this happens with pooled PCE, unless ``start`` is given.
-            With no likelihood, each row of the winning start is tried against copies and random rows. By
-            default that follows screening, for up to 32 rows and 16 runs.
+            Where a guide or critic is trained without a likelihood, each of up to 32 rows of the winning
+            start is tried against other rows instead. By default that follows screening, for up to 16 runs.
         exclude: In a discrete space, candidates that may not be chosen: a table or a list of them, or of
             earlier designs. Every copy of each is left out.
         progress: Show a progress bar once the work has lasted two seconds.
@@ -262,10 +262,9 @@ class _Search:
         model, clock = self.model, self.clock
         self.bound = bound.prepare(model, self.designs())
         self.fill_settings()
-        advice, rows = advice_of(self.bound, model), self.space.shape[0] if self.space.shape else 1
-        by_rows = rows > 1 and not (model.has_likelihood or advice.stand_in) and exchange is not False
-        by_rows &= bool(exchange) or (self.screened and not self.plan and rows <= 32 and self.runs <= 16)
-        exchange = advice.exchange and not self.plan if exchange is None else exchange
+        by_rows = exchange is not False and defaults.can_replace_rows(model, self.bound)
+        by_rows &= bool(exchange) or (self.screened and not self.plan and self.runs <= 16)
+        exchange = advice_of(self.bound, model).exchange and not self.plan if exchange is None else exchange
         exchange = exchange and model.has_likelihood and has_interchangeable_measurements(model)
 
         def climb_until(until: float) -> None:

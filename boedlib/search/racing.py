@@ -100,7 +100,7 @@ class _Search:
         self.requested, self.bound = bound, PCE() if bound is None else bound
         self.listed = space.k == 1 or space.count <= _LISTED
         self.leaders, self.contenders, self.exchanges = space.random_picks((runs,)), 1, 0
-        self.records: list[tuple[float, Tensor, Tensor]] = []
+        self.records: list[tuple[float, list[float], list[list[int]]]] = []  # no tensors, as in a Trace
 
     def run(self) -> None:
         model, clock = self.model, self.clock
@@ -180,7 +180,7 @@ class _Search:
 
     def record(self, seconds: float, values: Tensor, leaders: Tensor) -> None:
         self.leaders = leaders.sort(-1).values
-        self.records.append((seconds, values.cpu().double(), self.leaders))
+        self.records.append((seconds, values.tolist(), self.leaders.tolist()))
 
     def race(self, judge: Judge, fields: Sequence[Tensor], until: float, keep: int) -> list[Tensor]:
         """Successive halving: the field shrinks in inverse proportion to the samples spent on each survivor.
@@ -232,7 +232,8 @@ class _Search:
                 picks[run], values[run] = field[total.argmax()], total.max() / 4
             self.exchanges += 1
             self.record(self.clock.elapsed(), values, picks)
-        return [_distinct(each) for each in torch.stack([leaders for *_, leaders in self.records[::-1]], 1)]
+        visited = torch.tensor([leaders for *_, leaders in self.records[::-1]])
+        return [_distinct(each) for each in visited.unbind(1)]
 
     def shortlist(self, judges: Sequence[Judge], fields: Sequence[Tensor], size: int, until: float) -> Tensor:
         """``size`` picks for each run, taken in turn from the top of each judge's ranking."""
@@ -268,11 +269,10 @@ class _Search:
     def history(self, batched: bool) -> History:
         count = len(self.records)
         steps = [*range(1, count, math.ceil(count / 500) or 1), count]
-        picks = [self.records[step - 1][2] for step in steps[:-1]] + [self.leaders.sort(-1).values]
-        design = self.designs(torch.stack(picks, 1))
-        value = (
-            torch.stack([values for _, values, _ in self.records], 1) if count else torch.empty(self.runs, 0)
-        )
+        picks = [self.records[step - 1][2] for step in steps[:-1]] + [self.leaders.sort(-1).values.tolist()]
+        design = self.designs(torch.tensor(picks).transpose(0, 1))
+        value = torch.tensor([values for _, values, _ in self.records], dtype=torch.float64)
+        value = value.reshape(count, self.runs).T
         seconds = torch.tensor([seconds for seconds, *_ in self.records], dtype=torch.float64)
         return History(
             value if batched else value[0], seconds, design if batched else design[0], torch.tensor(steps)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -15,7 +14,8 @@ __all__ = ["replace_rows", "screen"]
 
 _LADDER = torch.tensor([1.0, 0.3, 0.1, 0.03, 0.01, 0.003], dtype=torch.float64)
 _TRIES_PER_RUNG = 4
-_SWEEPS, _COPIES, _FRESH = 3, 4, 8
+_SWEEPS, _COPIES, _FRESH = 3, 3, 6
+_NEAR = torch.tensor([-1.5, -0.7, -0.25, 0.25, 0.7, 1.5], dtype=torch.float64)
 _CLEAR = 0.02  # nats
 
 
@@ -81,31 +81,34 @@ def screen(judge: Judge, runs: int, starts: int, count: int, rounds: int) -> Ite
 def replace_rows(judge: Judge, free: Tensor, late: Callable[[], bool]) -> tuple[Tensor, float]:
     """Improve one design by coordinate exchange. Returns its free coordinates and a step size that is safe.
 
-    Each row in turn competes with copies of other rows and with random ones. That carries a measurement
-    across a valley, or onto a peak too narrow for a gradient to find, and it needs no likelihood.
+    Each row in turn competes with copies of other rows, with nearby rows and with random ones. That carries a
+    measurement across a valley, or onto a peak too narrow for a gradient to find, and needs no likelihood.
     """
     space: Any = judge.model.space
 
     def scores(trials: Tensor, batches: int) -> Tensor:
         return judge(space.decode(trials).expand(batches, *trials.shape), paired=True).mean(0)
 
-    gain = 0.0
+    gain, wide = 0.0, True
     for turn in range(_SWEEPS * len(free)):
         if not (row := turn % len(free)):
-            if turn and gain < 2 * _CLEAR:
+            if turn > len(free) and gain < 2 * _CLEAR:
                 break
             gain = 0.0
         if late():
             break
-        fresh = _random(space, 1, _FRESH, wide=True)[0, :, row]
-        rows = torch.cat([free[torch.randperm(len(free))[:_COPIES]], fresh])
+        fresh = _random(space, 1, _FRESH, wide)[0, :, row]
+        near = free[row] + _NEAR.reshape(-1, *(1,) * (free.dim() - 1)) * torch.randn_like(free[row]).sign()
+        rows = torch.cat([free[torch.randperm(len(free))[:_COPIES]], near, fresh])
         trials = free.repeat(len(rows), *(1,) * free.dim())
         trials[:, row] = rows
 
-        with suppress(ArithmeticError):  # an extreme row may break the model, as screening has then said
+        try:
             finalists = torch.cat([free[None], trials[scores(trials, 1).topk(2).indices]])
             final = scores(finalists, 2)  # on new simulations, so that a lucky one does not count twice
             free, gain = finalists[final.argmax()], gain + float(final.max() - final[0])
+        except ArithmeticError:  # very small or large designs break the model, as screening has said
+            wide = False
 
     # Only fine work is left. Long steps would also blur the outcomes that a guide must learn from.
     for scale in (0.2, 0.03, 0.005, 0.001):

@@ -62,7 +62,10 @@ class Settling:
 
         if progress <= _LATE:
             return _HURRY if self.headway.max() < self.least else 1.0
-        self.late_count, self.late_total = self.late_count + 1, self.late_total + self.headway.clamp(max=1)
-        quiet = self.late_total.abs().max() < _SMALL * self.late_count
+        self.late_count, self.late_total = (
+            self.late_count + 1,
+            self.late_total + self.headway.abs().clamp(max=1),
+        )
+        quiet = self.late_total.max() < _SMALL * self.late_count
         averaged = min(_AVERAGED_EACH * self.entries, _MOST_AVERAGED) if quiet else _MOST_AVERAGED
         return max(self.late_steps / averaged, 1.0)

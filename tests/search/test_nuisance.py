@@ -170,6 +170,12 @@ def test_the_best_item_is_found_with_a_likelihood_or_without(seed):
     assert_below(boed.estimate(simulated, 0.5, boed.BinnedBA(64, 8), seed=seed), max(exact))
     assert_within(boed.estimate(simulated, 0.5, boed.BinnedBA(4096, 32), outer=4000, seed=seed), max(exact))
 
+    assert_below(max(exact), boed.estimate(simulated, 0.5, boed.NuisanceNMC(64, 2), seed=seed), clearly=True)
+    trap = boed.evaluate(simulated, 0.5, seed=seed)
+    assert_below(trap.lower, max(exact))
+    assert_below(max(exact), trap.upper)
+    assert trap.upper.value - trap.lower.value < 0.02 + 2 * trap.upper.stderr
+
 
 @pytest.mark.filterwarnings("ignore::boedlib.ConvergenceWarning")
 def test_many_sharply_seen_nuisance_parameters_get_the_critic(seed):
