@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import suppress
-from operator import itemgetter
 from typing import Any
 
 from torch import Tensor
@@ -93,6 +92,10 @@ def evaluate(
     return result
 
 
+def _can_guide(model: Model) -> bool:
+    return model.prior.has_density and model.prior.normalized
+
+
 def _gap(result: Evaluation) -> float:
     return math.inf if result.upper is None else result.upper.value - result.lower.value
 
@@ -107,8 +110,9 @@ def _warn_of_gap(model: Model, result: Evaluation, timed: bool) -> None:
         remedy = "Train the critic for longer, by estimate with LikelihoodFreeACE(127) and steps=5000."
     elif not model.has_nuisance:
         pool = max(30 * math.exp(min(result.lower.value, 40)), 4 * bound.inner, 4 * _LARGE_POOL)
-        remedy = "Give the model a guide that can follow its posteriors, as in Model(..., guide=)."
-        remedy += f" Or pass inner={float(f'{pool:.0e}'):_.0f} for a larger pool." if pool < 1e8 else ""
+        guide = "Give the model a guide that can follow its posteriors, as in Model(..., guide=)."
+        larger = f"Pass inner={float(f'{pool:.0e}'):_.0f} for a larger pool."
+        remedy = larger if not _can_guide(model) else f"{guide} Or {larger.lower()}" if pool < 1e8 else guide
     elif bound.draws:
         sizes = f"({4 * bound.pool}, {4 * bound.draws})"
         remedy = f"Average over more draws, by estimate with NuisancePCE{sizes} and NuisanceNMC{sizes}."
@@ -190,36 +194,38 @@ class _Work:
         return self.measure(pilot.lower.bound, upper)
 
     def with_likelihood(self) -> Evaluation:
-        model, prior = self.model, self.model.prior
-        can_guide = prior.has_density and prior.normalized
+        model, can_guide = self.model, _can_guide(self.model)
 
-        def from_prior(inner: int) -> tuple[float, Bound, Bound]:
-            pilot = bracket_by_pool(model, self.designs[0], inner, _PILOT, self.seed + 1, progress=False)
-            return _gap(pilot), PCE(inner, pooled=False), NMC(inner)
+        def from_prior(inner: int) -> Evaluation:
+            return bracket_by_pool(model, self.designs[0], inner, _PILOT, self.seed + 1, progress=False)
 
-        def guided(start: Bound, steps: int, outer: int) -> tuple[float, Bound, Bound]:
+        def guided(start: Bound, steps: int, outer: int) -> Evaluation:
             ace = self.fit(start, steps)
-            vnmc = VNMC(255, ace.guide)
-            return _gap(self.measure(ace, vnmc, outer)), ace, vnmc
+            return self.measure(ace, VNMC(255, ace.guide), outer)
 
         best = from_prior(1023)
-        if best[0] > 0.01 and (best[0] < 1 or not can_guide):
+        if _gap(best) > 0.01 and (_gap(best) < 1 or not can_guide):
             best = from_prior(8191)
-        wanted = best[1].inner * best[0] / 0.02  # the gap falls no faster than one over the pool's size
-        pool = int(
-            min(wanted if best[0] < 1 else math.inf, _LARGE_POOL, _POOL_WORK / 4000 / model.table_width)
-        )
+        inner = best.lower.bound.inner
+        wanted = inner * _gap(best) / 0.02 if _gap(best) < 1 else math.inf  # a small gap goes as 1 / inner
+        pool = int(min(wanted, _LARGE_POOL, _POOL_WORK / 4000 / model.table_width))
 
         # A guide that is still far off after a few steps waits until the pool has had its turn.
         waiting = None
-        if best[0] > _TIGHT and can_guide:
-            width, waiting, _ = guided(ACE(255), 60, 200)
-            if width < 1:
-                best, waiting = min(guided(waiting, 540, 500), best, key=itemgetter(0)), None
+        if _gap(best) > _TIGHT and can_guide:
+            waiting = guided(ACE(255), 60, 200)
+            pool = pool if waiting.lower.value < math.log(_LARGE_POOL) else 0
+            if _gap(waiting) < 1:
+                best, waiting = min(guided(waiting.lower.bound, 540, 500), best, key=_gap), None
 
         pooled = None
-        if best[0] > _TIGHT and pool > 16384:
+        if _gap(best) > _TIGHT and pool > 16384:
             pooled = self.by_pool(pool, 1000 * min(_POOL_WORK // (1000 * pool * model.table_width), 50))
         if waiting and not (pooled and _gap(pooled) <= _LOOSE):
-            best = min(guided(waiting, 540, 500), best, key=itemgetter(0))
-        return pooled if pooled and _gap(pooled) <= best[0] else self.measure(*best[1:])
+            best = min(guided(waiting.lower.bound, 540, 500), best, key=_gap)
+
+        if pooled and _gap(pooled) <= _gap(best):
+            return pooled
+        if isinstance(ace := best.lower.bound, ACE):
+            return self.measure(ace, VNMC(255, ace.guide))
+        return self.measure(PCE(inner, pooled=False), NMC(inner))
