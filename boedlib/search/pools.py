@@ -100,15 +100,15 @@ class _Pools:
         members = sample((math.ceil(batch.outer / self.size), *batch.shape, self.size))
         self.outcome: Any = model.outcome(members, design)
 
-    def some(self, values: Tensor) -> Tensor:
-        """Of a value for each member, those that the batch uses. All members are equally likely to be."""
+    def some(self, *values: Tensor) -> list[Tensor]:
+        """Of values for each member, those of the members that the batch uses. All are equally likely."""
         if self.outer >= self.size:
-            return values
+            return list(values)
         chosen = (torch.randint(self.size, ()) + torch.arange(self.outer)) % self.size
-        return values.index_select(self.axis, chosen.to(values.device))
+        return [each.index_select(self.axis, chosen.to(each.device)) for each in values]
 
     def draw(self, differentiable: bool = False) -> Tensor:
-        return self.some(draw(self.outcome, differentiable))
+        return self.some(draw(self.outcome, differentiable))[0]
 
     def information(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The information that each outcome gives about which member produced it, and its log marginal."""
@@ -146,7 +146,7 @@ class _Enumerate(Enumerate):
             gain, log_marginal = pools.information(model.traits.outcomes[(None,) * pools.axis])
             return (log_marginal.exp() * gain).sum(-1).mean(0)
 
-        between, probability = map(pools.some, pools.outcome.rsample_between())
+        between, probability = pools.some(*pools.outcome.rsample_between())
         masses = pools.outcome.point_masses.expand(*between.shape[: pools.axis], -1, *model.traits.shape)
         gain, log_marginal = pools.information(torch.cat([masses, between], pools.axis))
 

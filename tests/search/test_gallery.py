@@ -19,9 +19,7 @@ def test_the_default_call_nearly_reaches_the_best_eig(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", boed.GapWarning)
         trap = boed.evaluate(problem.model, design, outer=4000, seed=1)
-    assert len(caught) == (trap.upper is not None and trap.upper.value - trap.lower.value > 0.2)
+    assert len(caught) == (trap.upper.value - trap.lower.value > 0.2)
     assert not caught or exact > 10  # only a very precise experiment may defeat both a guide and a pool
     assert 0.9 * exact - 4 * trap.lower.stderr <= trap.lower.value <= exact + 4 * trap.lower.stderr
-    assert (trap.upper is None) == (not problem.model.traits.has_density)
-    if trap.upper is not None:
-        assert trap.upper.value >= exact - 4 * trap.upper.stderr
+    assert trap.upper.value >= exact - 4 * trap.upper.stderr
