@@ -176,9 +176,7 @@ class _Information(torch.autograd.Function):
     def forward(ctx: Any, table: Tensor) -> tuple[Tensor, Tensor]:
         log_size = math.log(table.shape[-1])
         top = table.amax(-1)
-        log_v = (table - top[..., None]).clamp_(
-            min=-40
-        )  # the rest count for nothing, and subnormals are slow
+        log_v = (table - top[..., None]).clamp_(min=-50)  # smaller ones are nothing, and subnormals slow
         v = log_v.exp()  # the weights, before they are divided by their total
         v_log_v, total = log_v.mul_(v), v.sum(-1)
         mean_log_v = v_log_v.sum(-1) / total
