@@ -29,6 +29,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default, all")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, default=3, help="how many seeds the defaults run on")
+    parser.add_argument("--field-seeds", type=int, default=2, help="the same for the field's problems")
     parser.add_argument(
         "--paper-seconds",
         type=float,
@@ -39,8 +40,10 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part called {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    if options.seed < 0 or options.seeds < 1 or options.paper_seconds < 0:
-        parser.error("--seeds must be positive, and --seed and --paper-seconds must not be negative")
+    if options.seed < 0 or min(options.seeds, options.field_seeds) < 1 or options.paper_seconds < 0:
+        parser.error(
+            "the numbers of seeds must be positive, and --seed and --paper-seconds must not be negative"
+        )
 
     warnings.simplefilter("ignore", boed.ConvergenceWarning)  # the capped runs are meant to stop early
     warnings.simplefilter("ignore", boed.SaturationWarning)

@@ -14,8 +14,8 @@ from .timing import in_a_fresh_process, peak_megabytes, timed
 
 # Each problem's model, and its best known design or else the steps of a long search for one.
 PROBLEMS: dict[str, tuple[Callable[[], boed.Model], Any]] = {
-    "Two sources": (problems.two_sources, {"steps": 4000}),
-    "Pharmacokinetics": (problems.pharmacokinetics, {"steps": 3000}),
+    "Two sources": (problems.two_sources, {"steps": 3000}),
+    "Pharmacokinetics": (problems.pharmacokinetics, {"steps": 2000}),
     "Two peaks": (problems.two_peaks, [0.2, 1.0]),
     "Prey": (problems.prey, 300.0),
     "SIR equations": (problems.sir_equations, [8.7, 17.9, 32.2]),
@@ -57,6 +57,6 @@ def _run(name: str, default: bool, seed: int) -> dict[str, Any]:
 
 def measure(options: Namespace) -> Iterator[dict[str, Any]]:
     for name in PROBLEMS:
-        for seed in range(options.seed, options.seed + options.seeds):
+        for seed in range(options.seed, options.seed + options.field_seeds):
             yield in_a_fresh_process(_run, name, True, seed)
-        yield in_a_fresh_process(_run, name, False, options.seed + options.seeds)
+        yield in_a_fresh_process(_run, name, False, options.seed + options.field_seeds)

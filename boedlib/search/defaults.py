@@ -159,6 +159,8 @@ def choose_bound(model: Model, designs: Tensor, linear: bool) -> Bound:
     # A large design's pilots are far from the best, and a score gradient is noisy with few rivals.
     if model.space.shape.numel() > _MOST_SEARCHED or not model.traits.has_rsample:
         value = max(value, min(value + _HEADROOM, 5.0))
+    if model.space.shape.numel() > _MOST_SEARCHED and value < 6.4:  # more outcomes then beat more rivals
+        value = min(value, 5.0)
     size = 2 ** math.ceil((value + _HEADROOM) / math.log(2))
     return PCE(min(max(size, smallest_pool(model)), largest) - 1)
 

@@ -7,7 +7,7 @@ __all__ = ["LateAverage", "Settling"]
 
 _LATE = 0.6  # of the way through
 _WINDOW = 10  # steps
-_HURRY = 5
+_HURRY = 10
 _SMALL = 1e-3  # of the bound's value
 _AVERAGED_EACH, _MOST_AVERAGED = 30, 700  # steps for each entry of a design, and in all
 
@@ -46,7 +46,7 @@ class Settling:
 
     def __init__(self, steps: float, position: Tensor, rough: bool) -> None:
         self.late_steps, self.entries = (1 - _LATE) * steps, position[0].numel()
-        self.least = _SMALL if rough else _SMALL / 10
+        self.rough = rough
         self.marks, self.slope = [position.clone()] * 2, torch.zeros_like(position)
         self.count, self.value = 0, torch.zeros(len(position))
         self.headway = torch.full_like(self.value, torch.inf)  # as a share of the bound
@@ -61,11 +61,11 @@ class Settling:
             self.marks, self.slope, self.value = [self.marks[1], position.clone()], 0 * slope, 0 * self.value
 
         if progress <= _LATE:
-            return _HURRY if self.headway.max() < self.least else 1.0
-        self.late_count, self.late_total = (
-            self.late_count + 1,
-            self.late_total + self.headway.abs().clamp(max=1),
-        )
+            settled = self.headway.mean() < _SMALL if self.rough else self.headway.max() < _SMALL / 10
+            return _HURRY if settled else 1.0
+
+        self.late_count += 1
+        self.late_total += self.headway.abs().clamp(max=1)
         quiet = self.late_total.max() < _SMALL * self.late_count
         averaged = min(_AVERAGED_EACH * self.entries, _MOST_AVERAGED) if quiet else _MOST_AVERAGED
         return max(self.late_steps / averaged, 1.0)
