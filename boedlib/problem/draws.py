@@ -1,7 +1,7 @@
 """Priors that are given as draws, and the other forms in which a prior may arrive."""
 
 import copy
-import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch.distributions import constraints
 from .._distributions import cast
 from .._inputs import as_tensor, place
 from .labels import aligned, as_columns
-from .priors import IndependentPrior, Prior, Sampler, Theta, UnnormalizedPrior
+from .priors import IndependentPrior, Prior, Sampler, Theta
 from .stratify import Stratified
 
 __all__ = ["Draws", "Weighted", "as_prior", "pick_at"]
@@ -45,6 +45,7 @@ class Weighted(Prior):
         order = (ranks.double() @ (axis * axis[axis.abs().argmax()].sign())).argsort(stable=True)
         self.theta, self.weights = {name: value[order] for name, value in theta.items()}, weights[order]
         self.cumulative = self.weights.cumsum(0)
+        self.log_size = float(torch.special.entr(weights / weights.sum()).sum())
 
     def _at(self, levels: Tensor) -> Theta:
         index = pick_at(self.cumulative, levels)
@@ -108,6 +109,8 @@ class Draws(Weighted):
         self.theta = cast(self._exact, torch.float64 if precise else torch.get_default_dtype())
         self.shapes = {name: value.shape[1:] for name, value in theta.items()}
         self.supports = {name: _support(value) for name, value in theta.items()}
+        if len(first) < _MOST_VALUES and all(support.is_discrete for support in self.supports.values()):
+            self.log_size = math.inf  # a short list of whole numbers is the prior itself, not a sample of it
 
     def __repr__(self) -> str:
         return f"Draws({len(self.weights)} of ({', '.join(self.shapes)}))"
@@ -142,8 +145,25 @@ def _support(values: Tensor) -> constraints.Constraint:
     return constraints.real
 
 
-def _together(first: Prior, second: Prior, shape: Sequence[int]) -> Theta:
-    return first.sample(shape) | second.sample(shape)
+class _Product(Prior):
+    """A table of draws beside distributions that are independent of it."""
+
+    has_density = False
+
+    def __init__(self, table: Prior, rest: Prior) -> None:
+        self.table, self.rest = table, rest
+        self.shapes = table.shapes | rest.shapes
+        self.supports = table.supports | rest.supports
+        self.log_size = table.log_size
+
+    def sample(self, shape: Sequence[int] = ()) -> Theta:
+        return self.table.sample(shape) | self.rest.sample(shape)
+
+    def log_prob(self, theta: Theta) -> Tensor:
+        return self.table.log_prob(theta)  # which says that there is none
+
+    def to(self, dtype: torch.dtype) -> Prior:
+        return _Product(self.table.to(dtype), self.rest.to(dtype))
 
 
 def as_prior(prior: Any) -> Prior:
@@ -160,10 +180,7 @@ def as_prior(prior: Any) -> Prior:
     arrays = {k: v for k, v in prior.items() if isinstance(v, kinds) and np.shape(v)[:1] > (2,)}
     rest = {name: factor for name, factor in prior.items() if name not in arrays}
     if arrays and rest:
-        parts = Draws(arrays), IndependentPrior(rest)
-        return UnnormalizedPrior(
-            functools.partial(_together, *parts), None, parts[0].supports | parts[1].supports
-        )
+        return _Product(Draws(arrays), IndependentPrior(rest))
     if len(rest) == 1:
         ((name, only),) = rest.items()
         if isinstance(only, dist.Empirical) and not only.batch_shape:

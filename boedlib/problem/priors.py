@@ -1,5 +1,6 @@
 """Priors: joint distributions over named parameters."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import pyro.distributions as dist
@@ -44,12 +45,16 @@ class Prior:
         supports: The ``torch.distributions`` constraint on each parameter.
         has_density: Whether :meth:`log_prob` is available.
         normalized: Whether that density integrates to one.
+        log_size: If some parameters come from a table of draws, the most nats that an experiment can seem to
+            teach about them. This is the entropy of the table's weights, which for equal weights is the
+            logarithm of the number of distinct rows. With no table it is infinite.
     """
 
     shapes: dict[str, torch.Size]
     supports: dict[str, Constraint]
     has_density = True
     normalized = True
+    log_size = math.inf
     _interiors: dict[str, tuple[Tensor, Tensor] | None] | None = None
 
     def sample(self, shape: Sequence[int] = ()) -> Theta:
@@ -79,7 +84,9 @@ class Prior:
         def sample(shape: Sequence[int]) -> Theta:
             return {name: value for name, value in self.sample(shape).items() if name in names}
 
-        return UnnormalizedPrior(sample, None, {name: self.supports[name] for name in names})
+        prior = UnnormalizedPrior(sample, None, {name: self.supports[name] for name in names})
+        prior.log_size = self.log_size
+        return prior
 
     def conditional(self, names: Sequence[str], even: bool) -> Redraw | None:
         """What completes a batch of values of ``names`` with draws of the rest, if that can be done.
@@ -107,6 +114,7 @@ class _Converted(Prior):
         self.prior, self.own, self.dtype = prior, own, dtype
         self.shapes, self.supports = prior.shapes, prior.supports
         self.has_density, self.normalized = prior.has_density, prior.normalized
+        self.log_size = prior.log_size
 
     def sample(self, shape: Sequence[int] = ()) -> Theta:
         return cast(self.prior.sample(shape), self.dtype)

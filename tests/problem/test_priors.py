@@ -165,3 +165,18 @@ def test_a_narrow_line_at_a_high_frequency_is_resolved(kind, seed):
     deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
     assert_posterior(experiment, (mean, deviation))
     assert 20 < deviation < 60  # float32 moves in steps of 256 Hz here
+
+
+@pytest.mark.parametrize(
+    ("prior", "log_size"),
+    [
+        ({"a": stats.norm()}, np.inf),
+        ({"a": np.repeat(QUANTILES, 2)}, np.log(4000)),
+        ({"a": QUANTILES, "b": stats.norm()}, np.log(4000)),
+        (boed.Draws({"a": [0.1, 0.2, 0.3]}, [2, 1, 1]), 1.5 * np.log(2)),
+        ({"a": [0, 1, 1, 2]}, np.inf),
+    ],
+    ids=range(5),
+)
+def test_a_table_of_draws_knows_how_much_it_can_teach(prior, log_size):
+    assert line(prior).prior.log_size == pytest.approx(log_size)
