@@ -51,9 +51,15 @@ def ruff(notebook: NotebookNode, *arguments: str) -> subprocess.CompletedProcess
     )
 
 
+def authored(notebook: NotebookNode) -> NotebookNode:
+    """The part of a chapter's metadata that no run produces."""
+    change = {"try_this": notebook.metadata["try_this"]} if "try_this" in notebook.metadata else {}
+    return nbformat.from_dict({"kernelspec": KERNEL, **change})
+
+
 def prepare(notebook: NotebookNode) -> NotebookNode:
     """A draft as a formatted chapter that is ready to run."""
-    notebook.metadata = nbformat.from_dict({"kernelspec": KERNEL})
+    notebook.metadata = authored(notebook)
     notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
     dress(notebook)
     for arguments in (["check", "--select", "I", "--fix"], ["format"]):
@@ -70,7 +76,7 @@ def keep_outputs(notebook: NotebookNode, stored: NotebookNode) -> bool:
         return False
     for cell, previous in zip(new, old):
         cell.outputs, cell.execution_count = previous.outputs, previous.execution_count
-    notebook.metadata = stored.metadata
+    notebook.metadata = nbformat.from_dict({**stored.metadata, **notebook.metadata})
     return True
 
 
@@ -91,8 +97,10 @@ def store(name: str, notebook: NotebookNode, *, prose_only: bool = False) -> lis
 
 def as_text(notebook: NotebookNode) -> str:
     undress(notebook)
-    notebook.metadata = nbformat.from_dict({"kernelspec": KERNEL})
-    return jupytext.writes(notebook, "md:myst")
+    notebook.metadata = authored(notebook)
+    return jupytext.writes(
+        notebook, {"extension": ".md", "format_name": "myst", "notebook_metadata_filter": "try_this"}
+    )
 
 
 def dump_outputs(notebook: NotebookNode, folder: Path) -> None:

@@ -19,6 +19,7 @@ from tools.teaching import teaching_faults
 def test_a_chapter_survives_a_round_trip_through_text(sample):
     assert markup_faults(sample) + exercise_faults(sample) + teaching_faults(sample) == []
     assert prepare(jupytext.reads(as_text(copy.deepcopy(sample)), "md:myst")) == sample
+    assert sample.metadata["try_this"] == {"replace": "Bernoulli(0.2)", "with": "Bernoulli(0.5)"}
 
 
 def test_stored_outputs_are_kept_only_while_the_code_is_the_same(sample):
