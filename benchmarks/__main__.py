@@ -12,7 +12,7 @@ import torch
 import boedlib as boed
 from studies.runner import processor
 
-from . import adapter, against_pyro, field, peer, scaling, targets
+from . import adapter, against_pyro, field, generated, peer, scaling, targets
 
 PARTS = {
     "targets": targets,
@@ -21,6 +21,7 @@ PARTS = {
     "pyro": against_pyro,
     "adapter": adapter,
     "scaling": scaling,
+    "generated": generated,
 }
 
 
@@ -30,6 +31,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, default=3, help="how many seeds the defaults run on")
     parser.add_argument("--field-seeds", type=int, default=2, help="the same for the field's problems")
+    parser.add_argument("--problems", type=int, default=300, help="how many problems to generate")
     parser.add_argument(
         "--paper-seconds",
         type=float,
@@ -40,9 +42,13 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part called {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    if options.seed < 0 or min(options.seeds, options.field_seeds) < 1 or options.paper_seconds < 0:
+    if (
+        options.seed < 0
+        or min(options.seeds, options.field_seeds, options.problems) < 1
+        or options.paper_seconds < 0
+    ):
         parser.error(
-            "the numbers of seeds must be positive, and --seed and --paper-seconds must not be negative"
+            "numbers of seeds and problems must be positive, and --seed and --paper-seconds not negative"
         )
 
     warnings.simplefilter("ignore", boed.ConvergenceWarning)  # the capped runs are meant to stop early
