@@ -1,5 +1,7 @@
 """Sort the sites of a Pyro model into parameters, hidden noise and observations, and make a model of them."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from .._context import seeded
 from ..problem.model import Model
-from ..problem.probe import needs_float64
+from ..problem.precision import needs_float64
 from ..problem.spaces import Space
 from .outcome import Observations
 from .prior import prior_of
@@ -51,17 +53,28 @@ def from_pyro(
         raise TypeError(
             f"space must be a design space, such as Box(0.0, 1.0, shape=(3,)), not {space!r:.80}."
         )
-    result = _convert(model, observation_labels, target_labels, space, precise=False)
-    if needs_float64(result._prior, space):
-        return _convert(model, observation_labels, target_labels, space, precise=True)
+    result = _convert(model, observation_labels, target_labels, space)
+    if needs_float64(result._prior, result.likelihood, space):
+        with contextlib.suppress(ValueError):  # the check of the model warns if float64 does not work
+            return _convert(functools.partial(_in_float64, model), observation_labels, target_labels, space)
     return result
 
 
+def _in_float64(model: Callable[[Tensor], Any], design: Tensor) -> None:
+    """Run a model so that the Python numbers in its distributions keep all their digits."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        model(design)
+    finally:
+        torch.set_default_dtype(before)
+
+
 def _convert(
-    model: Callable[[Tensor], Any], observation_labels: Any, target_labels: Any, space: Space, precise: bool
+    model: Callable[[Tensor], Any], observation_labels: Any, target_labels: Any, space: Space
 ) -> Model:
     with seeded(0, "from_pyro"), torch.no_grad():
-        structure = Structure(model, space, precise)
+        structure = Structure(model, space)
         sites = list(structure.single)
         observed = _as_labels(observation_labels, "observation_labels", sites)
         random = [name for name in sites if name not in observed and name not in structure.derived]

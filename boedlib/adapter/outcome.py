@@ -44,8 +44,8 @@ class Observations:
         with seeded(0), torch.no_grad():
             return {name: self.structure.affected([name]) & set(self.names) for name in self.names}
 
-    def join(self, values: Sequence[Tensor], batch: torch.Size) -> Tensor:
-        columns = [value.to(self.program.dtype).reshape(*batch, -1) for value in values]
+    def join(self, values: Sequence[Tensor], batch: torch.Size, dtype: torch.dtype) -> Tensor:
+        columns = [value.to(dtype).reshape(*batch, -1) for value in values]
         return torch.cat(columns, -1).reshape(batch + self.shape)
 
     def split(self, y: Tensor) -> dict[str, Tensor]:
@@ -68,7 +68,9 @@ class Observations:
         sites = self.program.run(
             design, theta, choose=lambda _, d: d.rsample() if d.has_rsample else None, through=self.names
         )
-        return self.join([sites[name].value for name in self.names], self.program.batch_of(design))
+        return self.join(
+            [sites[name].value for name in self.names], self.program.batch_of(design), design.dtype
+        )
 
     def __call__(self, theta: Theta, design: Tensor) -> Distribution:
         design = self.expand(theta, design)
@@ -133,11 +135,14 @@ class _Joint(Distribution):
             )
         parts = [self.sites[name].distribution for name in self.observations.names]
         draws = [part.rsample(shape) if part.has_rsample else part.sample(shape) for part in parts]
-        return self.observations.join(draws, shape + self.batch_shape)
+        return self.observations.join(draws, shape + self.batch_shape, self.design.dtype)
 
     def values(self, y: Tensor) -> dict[str, Tensor]:
         single = self.observations.structure.single
-        return {name: part.to(single[name].value.dtype) for name, part in self.observations.split(y).items()}
+        return {
+            name: part.to(self.design if single[name].value.is_floating_point() else single[name].value)
+            for name, part in self.observations.split(y).items()
+        }
 
     def sites_at(self, value: Tensor) -> tuple[Sites, int]:
         """The sites with these values, and the number of batch dimensions."""
@@ -194,7 +199,7 @@ class _Joint(Distribution):
             ranges += zip(low, high, strict=True)
         if math.prod(high - low + 1 for low, high in ranges) > _MOST_LISTED:
             return None
-        return [torch.arange(low, high + 1, dtype=self.program.dtype) for low, high in ranges]
+        return [torch.arange(low, high + 1, dtype=self.design.dtype) for low, high in ranges]
 
     @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]

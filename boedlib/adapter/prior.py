@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._context import seeded, validation
 from .._distributions import cast
@@ -21,7 +22,7 @@ def prior_of(structure: Structure, names: Sequence[str]) -> Prior:
         if plain and not structure.affected(structure.single) & set(names):
             sites = structure.program.run(structure.designs[0, 0], through=names)
             factors = {name: sites[name].distribution for name in names}
-            return IndependentPrior(cast(factors, structure.program.dtype))
+            return IndependentPrior(cast(factors, structure.dtype))
         hidden_parents = structure.affected(set(structure.single) - set(names)) & set(names)
         return _Hierarchical(structure, names, has_density=plain and not hidden_parents)
 
@@ -33,7 +34,7 @@ class _Hierarchical(Prior):
         self.structure, self.program, self.has_density = structure, structure.program, has_density
         self.shapes = {name: self.program.shapes[name] for name in names}
         self.supports = {name: structure.support(name) for name in names}
-        self.design, self.dtype = structure.designs[0, 0], self.program.dtype
+        self.design = structure.designs[0, 0]
         self.bounded = {
             name for name in names if self.supports[name] is not torch.distributions.constraints.real
         }
@@ -55,10 +56,12 @@ class _Hierarchical(Prior):
     @torch.no_grad()
     def _complete(self, known: Theta, shape: Sequence[int]) -> Theta:
         batch = torch.Size(shape)
-        sites = self.program.run(self.program.expand(self.design, batch), known, through=self.shapes)
-        return {
-            name: cast(self.program.plain(name, sites[name].value, batch), self.dtype) for name in self.shapes
-        }
+        design = self.program.expand(self.design, batch)
+        sites = self.program.run(design, known, choose=self._draw, through=self.shapes)
+        return {name: self.program.plain(name, sites[name].value, batch) for name in self.shapes}
+
+    def _draw(self, name: str, distribution: Distribution) -> Tensor:
+        return cast(distribution, self.design.dtype).sample()
 
     @validation(False)
     def log_prob(self, theta: Theta) -> Tensor:
@@ -76,12 +79,12 @@ class _Hierarchical(Prior):
             [self.structure.log_prob(name, sites, len(batch), name in self.bounded) for name in given]
         )
         impossible = terms.isneginf().any(0)  # an impossible parent can make its child's density NaN
-        return terms.sum(0).masked_fill(impossible, -torch.inf).to(self.dtype)
+        return terms.sum(0).masked_fill(impossible, -torch.inf).to(self.design.dtype)
 
     def marginal(self, names: Sequence[str]) -> Prior:
-        return prior_of(self.structure, names).to(self.dtype)
+        return prior_of(self.structure, names).to(self.design.dtype)
 
     def to(self, dtype: torch.dtype) -> Prior:
         prior = copy.copy(self)
-        prior.dtype = dtype
+        prior.design = self.design.to(dtype)
         return prior

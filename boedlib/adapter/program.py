@@ -39,18 +39,15 @@ class Program:
     """A Pyro model as a function from a batch of designs to its sites.
 
     Attributes:
-        dtype: The floating-point type that the model is given and its draws are cast to.
-        design_dtype: The same, unless the model needs integers to index with.
+        indexes: Whether the model needs its design as integers. Its draws take the design's own dtype.
         shapes: The shape of each site in a run on one design.
         batched_shapes: Its shape after the batch dimensions in a run on several. It has extra dimensions of
             size one if the model keeps its rightmost plates for data.
         parameters: The value that each ``pyro.param`` had when it was first read.
     """
 
-    def __init__(
-        self, model: Callable[[Tensor], Any], space: Space, dtype: torch.dtype, design_dtype: torch.dtype
-    ) -> None:
-        self.model, self.dtype, self.design_dtype = model, dtype, design_dtype
+    def __init__(self, model: Callable[[Tensor], Any], space: Space, indexes: bool) -> None:
+        self.model, self.indexes = model, indexes
         self.design_dims, self.labels = len(space.shape), space.labels
         self.shapes: dict[str, torch.Size] = {}
         self.batched_shapes: dict[str, torch.Size] = {}
@@ -88,10 +85,10 @@ class Program:
             through: Stop once these sites have been seen.
             draw_last: Whether the last of them needs a value.
         """
-        handler = _Handler(self, self.batch_of(design), given or {}, choose, through, draw_last)
+        handler = _Handler(self, design, given or {}, choose, through, draw_last)
         store = pyro.get_param_store()
         with TURN, _no_plates(), store.scope(self.store.copy()), contextlib.suppress(_Finished), handler:
-            self.model(self.labels.attach(design.to(self.design_dtype)))
+            self.model(self.labels.attach(design.long() if self.indexes else design))
         if handler.waiting:
             raise ValueError(_varying(min(handler.waiting)))
         return handler.sites
@@ -120,14 +117,15 @@ class _Handler(Messenger):
     def __init__(
         self,
         program: Program,
-        batch: torch.Size,
+        design: Tensor,
         given: Mapping[str, Tensor],
         choose: Chooser | None,
         through: Collection[str] | None,
         draw_last: bool,
     ) -> None:
         super().__init__()
-        self.program, self.batch, self.given, self.choose = program, batch, given, choose
+        self.program, self.given, self.choose = program, given, choose
+        self.batch, self.dtype = program.batch_of(design), design.dtype
         self.waiting, self.draw_last = None if through is None else set(through), draw_last
         self.sites: Sites = {}
 
@@ -155,7 +153,7 @@ class _Handler(Messenger):
         else:
             value = self.choose(name, distribution) if self.choose else None
             value = distribution.sample() if value is None else value
-            value = value.to(self.program.dtype) if value.is_floating_point() else value
+            value = value.to(self.dtype) if value.is_floating_point() else value
         scaled = isinstance(msg["scale"], Tensor) or msg["scale"] != 1
         masked = msg["mask"] is not None or isinstance(distribution, pyro.distributions.MaskedDistribution)
         self.sites[name] = Site(distribution, value, not derived and (msg["is_observed"] or scaled or masked))
@@ -164,7 +162,7 @@ class _Handler(Messenger):
         msg["value"], msg["done"] = value, True
 
     def fit_batch(self, name: str, value: Tensor) -> Tensor:
-        value = value.to(self.program.dtype) if value.is_floating_point() else value
+        value = value.to(self.dtype) if value.is_floating_point() else value
         if not self.batch:
             return value
         own, inner = self.program.shapes[name], self.program.batched_shapes[name]

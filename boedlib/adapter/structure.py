@@ -1,5 +1,6 @@
 """Find out by experiment what the sites of a Pyro model depend on."""
 
+import itertools
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -34,15 +35,15 @@ def _signature(distribution: Distribution, value: Tensor) -> Tensor:
 
 
 def _first_run(
-    model: Callable[[Tensor], Any], space: Space, design: Tensor, precise: bool
-) -> tuple[Program, Sites]:
+    model: Callable[[Tensor], Any], space: Space, design: Tensor
+) -> tuple[Program, Sites, torch.dtype]:
     """Run the model on one design, in the first combination of dtypes that it accepts."""
-    first = torch.float64 if precise else space.dtype or torch.get_default_dtype()
+    first = space.dtype or torch.get_default_dtype()
     floats = [first, torch.float32 if first == torch.float64 else torch.float64]
     whole = bool((space.sample(_BATCH) % 1 == 0).all())
     errors = []
-    for dtypes in [(dtype, dtype) for dtype in floats] + [(dtype, torch.long) for dtype in floats if whole]:
-        program = Program(model, space, *dtypes)
+    for indexes, dtype in itertools.product([False, True] if whole else [False], floats):
+        program = Program(model, space, indexes)
         drawn: list[Tensor] = []
 
         def draw(name: str, distribution: Distribution, drawn: list[Tensor] = drawn) -> Tensor:
@@ -51,7 +52,7 @@ def _first_run(
 
         try:
             with validation(True):
-                sites = program.run(design, choose=draw)
+                sites = program.run(design.to(dtype), choose=draw)
         except (RuntimeError, IndexError) as error:
             errors.append(error)
             continue
@@ -59,8 +60,8 @@ def _first_run(
             if "to satisfy the constraint Integer" in str(error):
                 raise ValueError(f"The Pyro model has an invalid count. {WHOLE_ADVICE}") from error
             raise
-        if program.dtype == torch.float64 or all(value.dtype != torch.float64 for value in drawn):
-            return program, sites
+        if dtype == torch.float64 or all(value.dtype != torch.float64 for value in drawn):
+            return program, sites, dtype
     raise ValueError(
         f"The Pyro model failed on one design of shape {tuple(space.shape)}: {errors[0]}. "
         f"Check that the space has the shape that the model expects. {_ADVICE}"
@@ -73,13 +74,15 @@ class Structure:
     Attributes:
         program: The model, ready to run.
         single: The sites of a run on one design.
+        dtype: The floating-point type of these runs.
         reference: The sites of the reference run, in the order of sampling.
         derived: The sites that are functions of others: ``pyro.deterministic``, or a ``Delta``.
     """
 
-    def __init__(self, model: Callable[[Tensor], Any], space: Space, precise: bool = False) -> None:
-        self.designs, self.other_designs = space.sample((2, *_BATCH))
-        self.program, self.single = _first_run(model, space, self.designs[0, 0], precise)
+    def __init__(self, model: Callable[[Tensor], Any], space: Space) -> None:
+        designs = space.sample((2, *_BATCH))
+        self.program, self.single, self.dtype = _first_run(model, space, designs[0, 0, 0])
+        self.designs, self.other_designs = designs.to(self.dtype)
         self.program.shapes = {name: full_shape(site.distribution) for name, site in self.single.items()}
         self.derived = {
             name for name, site in self.single.items() if isinstance(unwrap(site.distribution), dist.Delta)

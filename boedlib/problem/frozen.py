@@ -22,7 +22,7 @@ class SciPyDistribution(Distribution):
     def __init__(self, frozen: Any) -> None:
         self.frozen, self.discrete = frozen, hasattr(frozen.dist, "pmf")
         self.spread = frozen.ppf(0.75) - frozen.ppf(0.25)
-        self.like = torch.zeros(())  # holds the dtype, and is cast like any distribution's parameter
+        self.like = torch.zeros((), dtype=torch.float64)  # holds the dtype, and is cast like a parameter
         if not np.isfinite(self.spread).all():
             raise ValueError(f"The prior {self} has invalid arguments. Check them in SciPy's documentation.")
         super().__init__(torch.Size(np.shape(self.spread)), validate_args=False)
@@ -72,8 +72,8 @@ class SciPyDistribution(Distribution):
 
 
 def from_scipy(factor: Any) -> Any:
-    """``factor`` as a PyTorch distribution if it is one of SciPy's, and otherwise as it is."""
-    kind, dtype = type(factor).__name__, torch.get_default_dtype()
+    """``factor`` as a float64 PyTorch distribution if it is one of SciPy's, and otherwise as it is."""
+    kind, dtype = type(factor).__name__, torch.float64
     if kind == "multivariate_normal_frozen":
         mean, covariance = (torch.tensor(x, dtype=dtype) for x in (factor.mean, factor.cov))
         return dist.MultivariateNormal(mean, covariance)

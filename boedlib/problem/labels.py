@@ -40,11 +40,12 @@ def aligned(value: Any, other: Any, what: str, strict: bool = True) -> Any:
         return {name: aligned(column, other, what, strict) for name, column in value.items()}
     if not all(isinstance(each, pd.Series | pd.DataFrame) for each in (value, other)):
         return value
-    unlabelled = isinstance(value, pd.Series) and value.name is None and _only_counts(value.index)
-    if unlabelled or len(value) != len(other) or value.index.equals(other.index):
+    if len(value) != len(other) or value.index.equals(other.index):
         return value
     if value.index.is_unique and set(value.index) == set(other.index):
         return value.loc[other.index]
+    if isinstance(value, pd.Series) and value.name is None and _only_counts(value.index):
+        return value  # a bare list, whose labels cannot be the other's
     message = (
         f"{what} have different row labels, {other.index.tolist()!r:.60} and {value.index.tolist()!r:.60}. "
         "Take both from one table, or call .to_numpy() on the second to pair them by position."

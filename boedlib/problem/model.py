@@ -11,6 +11,7 @@ from .._context import cached_property, seeded
 from .._distributions import full_shape, log_density, sum_last, support_of
 from .draws import as_prior
 from .looped import Looped
+from .precision import needs_float64
 from .priors import Prior, Theta
 from .probe import Traits, probe
 from .simulator import as_likelihood
@@ -27,7 +28,9 @@ class Model:
     r"""A design problem: find the :math:`\xi` whose outcome :math:`y` says most about :math:`\theta`.
 
     Before its first use the model is checked: a small batch must agree with one-at-a-time evaluation.
-    It works in float64 if its tensors do, or if a prior or the space is too narrow for float32 to resolve.
+    It works in float64 if its tensors do, or if the two precisions disagree on a batch of draws. A PyTorch
+    distribution rounds Python numbers to float32 as it is made, so give a prior such as 2459000.6 ± 0.01
+    with float64 tensors, or from SciPy.
 
     Args:
         prior: Maps names to independent distributions of any shape, from PyTorch, Pyro or ``scipy.stats``.
@@ -191,7 +194,8 @@ class Model:
             raise ValueError(
                 f"The new prior must have parameters {self._prior.shapes}, not {model._prior.shapes}."
             )
-        model.traits = self.traits
+        if self.traits.dtype == torch.float64 or not needs_float64(model._prior, self.likelihood, self.space):
+            model.traits = self.traits
         return model
 
     def cast(self, values: Tensor) -> Tensor:

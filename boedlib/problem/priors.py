@@ -88,6 +88,13 @@ class Prior:
         prior.log_size = self.log_size
         return prior
 
+    def refined(self) -> "Prior":
+        """This prior in the form that is best for measuring an EIG, which may take a while to make.
+
+        :meta private:
+        """
+        return self
+
     def conditional(self, names: Sequence[str], even: bool) -> Redraw | None:
         """What completes a batch of values of ``names`` with draws of the rest, if that can be done.
 
@@ -130,6 +137,9 @@ class _Converted(Prior):
     def marginal(self, names: Sequence[str]) -> Prior:
         return self.prior.marginal(names).to(self.dtype)
 
+    def refined(self) -> Prior:
+        return self.prior.refined().to(self.dtype)
+
 
 class IndependentPrior(Prior, Mapping[str, Distribution]):
     """A product of named distributions. It also reads as the dictionary that it was made from."""
@@ -140,14 +150,18 @@ class IndependentPrior(Prior, Mapping[str, Distribution]):
             raise TypeError(f"prior must map names to distributions, {example}, not {factors!r:.80}.")
         if not factors:
             raise ValueError(f"The prior is empty. Give it at least one parameter, {example}.")
-        factors = {name: from_scipy(factor) for name, factor in factors.items()}
-        for name, factor in factors.items():
+        self.exact = {name: from_scipy(factor) for name, factor in factors.items()}
+        for name, factor in self.exact.items():
             if not isinstance(name, str) or not isinstance(factor, Distribution):
                 raise TypeError(
                     f"prior must map names to torch, Pyro or frozen SciPy distributions, {example} or "
                     f"scipy.stats.norm(0, 1), or to arrays of draws, but it maps {name!r} to {factor!r:.80}."
                 )
-        self.factors = factors
+        # SciPy has no choice of dtype, so its float64 is kept in reserve for a model that needs it.
+        self.factors = factors = {
+            name: factor if factor is factors[name] else cast(factor, torch.get_default_dtype())
+            for name, factor in self.exact.items()
+        }
         self.has_density = not any(isinstance(unwrap(factor), dist.Empirical) for factor in factors.values())
         self.shapes = {name: full_shape(factor) for name, factor in factors.items()}
         self.supports = {name: support_of(factor) for name, factor in factors.items()}
@@ -189,7 +203,7 @@ class IndependentPrior(Prior, Mapping[str, Distribution]):
         )
 
     def to(self, dtype: torch.dtype) -> Prior:
-        return IndependentPrior(cast(self.factors, dtype))
+        return IndependentPrior(cast(self.exact, dtype))
 
 
 class UnnormalizedPrior(Prior):

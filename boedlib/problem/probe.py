@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -16,21 +15,19 @@ from torch.distributions import Binomial, Distribution
 from torch.distributions.constraints import Constraint
 
 from .._context import seeded, validation
-from .._distributions import full_shape, integer_range, limits_of, log_density, support_of, unwrap
+from .._distributions import cast, full_shape, integer_range, limits_of, log_density, support_of, unwrap
 from .._inputs import brief
 from .labels import Labels
 from .looped import is_looped
+from .precision import Likelihood, needs_float64, warn_if_rounded
 from .priors import Prior, Theta
 from .simulator import Simulated
 from .spaces import Box, ContinuousSpace, Space
 from .tables import log_prob_factors
 
-__all__ = ["WHOLE_ADVICE", "Traits", "needs_float64", "probe"]
-
-Likelihood = Callable[[Theta, Tensor], Distribution]
+__all__ = ["WHOLE_ADVICE", "Traits", "probe"]
 
 _MOST_OUTCOMES = 20_000
-_NARROW = 2**-12  # a spread below this share of a value leaves float32 too few digits for a posterior
 _BROADCAST_ADVICE = (
     "theta and design carry leading batch dimensions, so index and sum from the right: design[..., 0], not "
     'design[0]; .sum(-1), not .sum(); and theta["a"][..., None] to combine a scalar parameter with a vector. '
@@ -156,18 +153,6 @@ def _splits(outcome: Any) -> bool:
         return False
 
 
-def needs_float64(prior: Prior, space: Space) -> bool:
-    """Whether a parameter or an entry of the design varies only in digits that float32 would lose."""
-    with seeded(0, "resolution"), torch.no_grad():
-        for values in (*prior.to(torch.float64).sample((64,)).values(), space.sample((64,))):
-            spread = values.double().std(0)
-            if (
-                (spread > 0) & (spread < _NARROW * values.abs().amin(0)) & (values != values[0]).any(0)
-            ).any():
-                return True
-    return False
-
-
 class _Trial:
     """A model under test. A first, unbatched call fixes the dtype and the outcome's shape."""
 
@@ -184,32 +169,38 @@ class _Trial:
                 "The prior is on Apple's GPU (mps), which lacks the float64 that the check of a model and "
                 "its posteriors need. Build the prior and the likelihood's tensors on the CPU."
             )
-        try:
+        if self.dtype == torch.float64:
             self.call_once()
-        except RuntimeError:  # a product of float32 parameters with the model's own float64 data
-            if self.dtype == torch.float64:
-                raise
-            self.dtype = torch.float64
-            self.call_once()
-        if torch.float64 in (self.y.dtype, self.density_dtype) and self.dtype != torch.float64:
-            self.dtype = torch.float64
-            self.call_once()
-        if self.dtype != torch.float64 and needs_float64(prior, space):
-            self.try_float64()
+        else:
+            self.choose_dtype()
 
-    def try_float64(self) -> None:
-        before, self.dtype = self.dtype, torch.float64
+    def choose_dtype(self) -> None:
+        """Move to float64 if the likelihood works in it, or if float32 would change the results."""
+        given = self.dtype
         try:
             self.call_once()
-        except ValueError:
-            self.dtype = before
+            own_choice = torch.float64 in (self.y.dtype, self.density_dtype)
+        except (ArithmeticError, RuntimeError, ValueError):  # out of range, or mixed with float64 data
+            own_choice = True
+        if not own_choice and not needs_float64(self.prior, self.function, self.space):
+            return
+
+        warn_if_rounded(self.prior)
+        self.dtype, self.prior = torch.float64, self.prior.to(torch.float64)
+        if own_choice:
+            return self.call_once()
+        with contextlib.suppress(ValueError):
             self.call_once()
-            warnings.warn(
-                f"A prior or the space is so narrow, beside the size of its values, that {before} will "
-                "round the results, and the likelihood fails in float64. Make its own tensors .double(), or "
-                "measure that quantity from a nearby origin.",
-                stacklevel=2,
-            )
+            if self.density_dtype != given:
+                return
+        self.dtype = given
+        self.call_once()
+        warnings.warn(
+            f"This model needs more digits than {given} has, so its results will be rounded, but its "
+            "likelihood does not work in float64. Make the likelihood's own tensors .double(), or measure "
+            "large quantities from a nearby origin.",
+            stacklevel=2,
+        )
 
     def likelihood(self, theta: Theta, design: Tensor) -> Distribution:
         return self.function(theta, self.space.labels.attach(design))
@@ -262,8 +253,7 @@ class _Trial:
         return False
 
     def inputs(self, theta_batch: tuple[int, ...], design_batch: tuple[int, ...]) -> tuple[Theta, Tensor]:
-        theta = self.prior.sample(theta_batch)
-        theta = {name: v.to(self.dtype) if v.is_floating_point() else v for name, v in theta.items()}
+        theta = cast(self.prior.sample(theta_batch), self.dtype)
         return theta, self.space.sample(design_batch).to(self.device, self.dtype)
 
     def log_prob(self, outcome: Distribution, y: Tensor) -> Tensor:
