@@ -1,5 +1,6 @@
 """Advertising: how the methods fare as the number of regions grows, when BO may consult the exact EIG."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -9,22 +10,22 @@ from torch import Tensor
 import boedlib as boed
 from boedlib import baselines
 
-from .ascent import Found, climb
+from .algorithms import advertising as algorithms
+from .algorithms.ascent import Found, climb
 from .recipe import paper_sampling, plain_ascent
 from .study import Job, Study
 
 __all__ = ["STUDY", "best_budget", "errors", "paper_settings", "two_level_budget"]
 
 PAPER_STEPS = {"ACE": 10_000, "PCE": 20_000, "BA": 18_000, "BO": 110}
+FIRST_RATE = 0.1
 LAST_RATE = {"ACE": 1e-4, "PCE": 1e-5, "BA": 3e-4}
 
 
 def paper_settings(method: str = "ACE", steps: int | None = None) -> dict[str, Any]:
-    """Keywords for ``optimize``: the paper's recipe, with its own budget unless ``steps`` is given.
-
-    The paper gives no sample counts for this case. Its authors' code takes N = 10, or 100 for BA.
-    """
-    rates, sampling = (0.1, LAST_RATE[method]), paper_sampling(method, boed.models.advertising_guide())
+    """Keywords for ``optimize``: the paper's counts and rates, with the library's guide and gradients."""
+    rates = FIRST_RATE, LAST_RATE[method]
+    sampling = paper_sampling(method, boed.models.advertising_guide())
     return {**sampling, "gradient": "reparam", "steps": steps or PAPER_STEPS[method], **plain_ascent(rates)}
 
 
@@ -57,15 +58,22 @@ def errors(budgets: Tensor) -> dict[str, Tensor]:
 
 
 def search(job: Job) -> Any:
-    assert job.size is not None
-    model = boed.models.advertising(job.size)
+    regions = job.size
+    assert regions is not None
+    model = boed.models.advertising(regions)
     if job.method == "default":
         return boed.optimize(model, **job.options)
-    if job.method.startswith("BO"):
-        kernel: dict[str, Any] = {"lengthscale": 0.2} if job.method == "BO" else {}
+    if job.method == "BO fitted":
         space: Any = model.space
-        return baselines.bayesian_optimization(model.exact_eig, space, batch=15, **kernel, **job.options)
-    return climb(job, model, paper_settings(job.method))
+        return baselines.bayesian_optimization(model.exact_eig, space, batch=15, **job.options)
+    if job.method == "BO":
+        with boed.seeded(job.seed, "optimize"):
+            budgets, rounds = zip(*(algorithms.bayesian_optimization(job, regions) for _ in job.runs))
+        return SimpleNamespace(design=torch.stack(budgets), steps=round(sum(rounds) / len(rounds)))
+    method = job.method.removesuffix(" full matrix")
+    full = method != job.method
+    rates = FIRST_RATE, LAST_RATE[method]
+    return climb(job, lambda: algorithms.ascent(method, len(job.runs), regions, full), rates)
 
 
 def score(job: Job, found: Any) -> dict[str, Any]:
@@ -82,7 +90,13 @@ STUDY = Study(
     "advertising",
     search,
     score,
-    steps={**PAPER_STEPS, "BO fitted": PAPER_STEPS["BO"], "default": None},
+    steps={
+        **PAPER_STEPS,
+        "ACE full matrix": PAPER_STEPS["ACE"],
+        "BA full matrix": PAPER_STEPS["BA"],
+        "BO fitted": PAPER_STEPS["BO"],
+        "default": None,
+    },
     seconds=30,
     paper_steps=PAPER_STEPS,
     sizes=range(2, 21, 2),

@@ -1,7 +1,7 @@
 """CES: twenty adaptive questions to a simulated participant, and how fast the posterior nears the truth."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,8 +10,8 @@ from torch import Tensor
 
 import boedlib as boed
 
-from .ascent import Ascents, next_seed
-from .panel import FIT_STEPS, MODEL, PRIOR, Beliefs, Panel, PanelGuide, refit
+from .algorithms import ces as algorithms
+from .panel import MODEL, Beliefs, Panel
 from .recipe import paper_sampling, plain_ascent
 from .study import Job, Study, finished
 
@@ -21,10 +21,19 @@ PAPER_STEPS = {"ACE": 1500, "PCE": 2500, "BA": 5000, "BO": 5}
 TRUTH = {"rho": 0.9, "alpha": [0.2, 0.3, 0.5], "u": 10.0}
 QUESTIONS = 20
 _STARTS = 8
-_BO_BATCH, _MARGINAL_STEPS = 50, 1250  # the authors'
-_MARGINAL = {"outer": 10, "lr": (0.1, 0.001)}  # ours, as the paper gives none
+_CLOSED_FORM_BATCH = 8
+# The paper gives a lengthscale of 20 and batches of 8. The script defaults to 10, and refuses fewer than 50.
+_BO: dict[str, dict[str, Any]] = {
+    "BO": {},
+    "BO lengthscale 10": {"lengthscale": 10.0},
+    "BO batches of 8": {"batch": 8},
+    "BO fresh marginal": {"fresh": True},
+}
 
-Asker = Callable[[], tuple[Tensor, int]]  # each participant's next question, and the steps it took
+
+def _next_seed() -> int:
+    """A seed drawn from PyTorch's current stream."""
+    return int(torch.randint(2**31, ()))
 
 
 def respond(model: boed.Model, design: Tensor) -> Tensor:
@@ -45,14 +54,16 @@ def _closed_form_bo(problem: boed.Model, **options: Any) -> boed.baselines.Searc
     )
     space: Any = problem.space
     return finished(
-        boed.baselines.bayesian_optimization(objective, space, batch=8, lengthscale=20, **options)
+        boed.baselines.bayesian_optimization(
+            objective, space, batch=_CLOSED_FORM_BATCH, lengthscale=20, **options
+        )
     )
 
 
 def paper_design(
     problem: boed.Model, method: str, budget: Mapping[str, Any], steps: int | None = None
 ) -> tuple[Tensor, int]:
-    """One question for one participant, and the steps it took. Uses PyTorch's random stream.
+    """One question for one participant by the library at the paper's settings, and the steps it took.
 
     Args:
         problem: The CES model with the posterior so far as its prior.
@@ -62,7 +73,7 @@ def paper_design(
     """
     if method == "random":
         return problem.space.sample(), 0
-    options = {**budget, "seed": next_seed(), "progress": False}
+    options = {**budget, "seed": _next_seed(), "progress": False}
     if method.startswith("BO"):
         bo = _closed_form_bo(problem, **options)
         return bo.design, bo.steps
@@ -124,58 +135,30 @@ def participant(
     return {column: [row[column] for row in rows] for column in rows[0]}
 
 
-def _by_ascent(job: Job, free: Tensor, budget: Mapping[str, Any]) -> Asker:
-    """The best of eight ascents for each participant, by the bound's mean over the later steps."""
-    panel = Panel(free, _STARTS)
-    settings = paper_sampling(job.method, PanelGuide(panel)) | plain_ascent() | {"gradient": "score"}
-    ascents = Ascents(job, MODEL.with_prior(panel), settings, varying=[free])
+class _Unaided:
+    """Questions that need no ascent and no training: random ones, or those of our closed-form BO."""
 
-    def ask() -> tuple[Tensor, int]:
-        ascent, values = ascents.run(
-            _equal_baskets(len(free) * _STARTS), budget.get("steps"), budget.get("seconds")
-        )
-        best = values[len(values) // 2 :].mean(0).reshape(-1, _STARTS).argmax(1)
-        return ascent.design[best + _STARTS * torch.arange(len(free))], len(values)
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.carried: list[Tensor] = []
 
-    return ask
-
-
-def _by_paper_bo(job: Job, free: Tensor, options: Mapping[str, Any]) -> Asker:
-    """BO on the marginal upper bound, with a guide trained from scratch for every design."""
-    problem = MODEL.with_prior(Panel(free, _BO_BATCH))
-    settings = {"bound": boed.Marginal(boed.models.ces_marginal(warm_start=False)), **_MARGINAL}
-    training = Ascents(job, problem, settings, varying=[free])
-
-    def value(designs: Tensor) -> Tensor:
-        trained, _ = training.run(designs, job.scaled(_MARGINAL_STEPS))
-        return boed.baselines.estimator(problem, trained.bound, outer=job.scaled(2000, 50), steps=0)(designs)
-
-    def ask() -> tuple[Tensor, int]:
-        space: Any = MODEL.space
-        bo = boed.baselines.bayesian_optimization(
-            value, space, batch=_BO_BATCH, lengthscale=20, seed=next_seed(), **options
-        )
-        return finished(bo).design, bo.steps
-
-    return ask
-
-
-def _asker(job: Job, free: Tensor) -> Asker:
-    """A job's way to choose questions. It follows the beliefs in ``free`` as they change."""
-    if job.steps is None or job.seconds is None:
-        return lambda: (MODEL.space.sample((len(free),)), 0)
-    budget = {"seconds": job.seconds * len(free)} if job.wall_clock else {"steps": job.steps}
-    options = {**budget, "runs": len(free), "progress": False}
-    if job.method == "BO":
-        return _by_paper_bo(job, free, options)
-    if job.method != "BO closed form":
-        return _by_ascent(job, free, budget)
-
-    def ask() -> tuple[Tensor, int]:
-        bo = _closed_form_bo(MODEL.with_prior(Panel(free, 8)), seed=next_seed(), **options)
+    def __call__(self, free: Tensor) -> tuple[Tensor, int]:
+        job = self.job
+        if job.seconds is None:
+            return MODEL.space.sample((len(free),)), 0
+        budget = {"seconds": job.seconds * len(free)} if job.wall_clock else {"steps": job.steps}
+        problem = MODEL.with_prior(Panel(free, _CLOSED_FORM_BATCH))
+        bo = _closed_form_bo(problem, runs=len(free), seed=_next_seed(), progress=False, **budget)
         return bo.design, bo.steps
 
-    return ask
+
+def _asker(job: Job) -> _Unaided | algorithms.BestOfEight | algorithms.BayesianOptimization:
+    """A job's way to choose questions. Its ``carried`` tensors pass from one question to the next."""
+    if job.method in _BO:
+        return algorithms.BayesianOptimization(job, **_BO[job.method])
+    if job.method in PAPER_STEPS:
+        return algorithms.BestOfEight(job)
+    return _Unaided(job)
 
 
 def _question_panel(job: Job) -> dict[str, Tensor]:
@@ -184,38 +167,46 @@ def _question_panel(job: Job) -> dict[str, Tensor]:
     The times are processor seconds, shared equally among the participants.
     """
     count = len(job.runs)
-    free = PRIOR.repeat(count, 1)
-    ask = _asker(job, free)
+    free = algorithms.PRIOR.repeat(count, 1)
     rows: list[dict[str, Tensor]] = []
 
-    def question() -> dict[str, Tensor]:
+    def question() -> tuple[dict[str, Tensor], Tensor, list[Tensor]]:
         begun = job.journal.seconds()[0]
-        design, taken = ask()
+        design, taken = ask(free)
+        design = design.double()
         asked, y = job.journal.seconds()[0], respond(MODEL, design)
         designs = torch.stack([*(row["design"] for row in rows), design])
         responses = torch.stack([*(row["response"] for row in rows), y])
-        fitted = refit(free, designs, responses, job.scaled(FIT_STEPS))
+        fitted = refit(free, designs, responses)
         shared = {
             "design_seconds": (asked - begun) / count,
             "update_seconds": (job.journal.seconds()[0] - asked) / count,
             "design_steps": taken,
         }
-        row = {"design": design, "response": y, "free": fitted, **_describe(Beliefs(fitted))}
-        return row | {name: torch.full_like(y, value) for name, value in shared.items()}
+        row = {"design": design, "response": y, **_describe(Beliefs(fitted))}
+        return row | {name: torch.full_like(y, value) for name, value in shared.items()}, fitted, ask.carried
 
     with boed.seeded(job.seed, "panel"):
+        ask = _asker(job)
+        refit = algorithms.Refit(job, QUESTIONS)
         for _ in range(QUESTIONS):
-            rows.append(job.journal.piece(question))
-            free.copy_(rows[-1].pop("free"))
+            row, free, carried = job.journal.piece(question)
+            rows.append(row)
+            for value, saved in zip(ask.carried, carried, strict=True):
+                value.copy_(saved)
     return {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
 
 
 def _describe(beliefs: Beliefs) -> dict[str, Tensor]:
-    """The entropy and the RMSEs of each participant's posterior."""
+    """The entropy and the RMSEs of each participant's posterior, and the error of its mean of alpha.
+
+    The authors' figure shows that error as the RMSE of alpha.
+    """
     draws, columns = beliefs.sample((2**14,)), {"entropy": beliefs.entropy()}
     for name, truth in TRUTH.items():
         errors = (draws[name] - torch.tensor(truth)).reshape(*draws[name].shape[:2], -1)
         columns[f"rmse_{name}"] = errors.square().sum(-1).mean(0).sqrt()
+    columns["error_alpha"] = (beliefs.alpha.mean - torch.tensor(TRUTH["alpha"])).norm(dim=-1)
     return columns
 
 
@@ -249,12 +240,21 @@ def score(job: Job, found: SimpleNamespace) -> dict[str, Any]:
     return columns | coarse | {name: [curve[name] for curve in curves] for name in curves[0]}
 
 
+_STEPS: dict[str, int | None] = {
+    **PAPER_STEPS,
+    "BO lengthscale 10": PAPER_STEPS["BO"],
+    "BO batches of 8": 32,  # as many designs as five batches of 50
+    "BO fresh marginal": PAPER_STEPS["BO"],
+    "BO closed form": 70,
+    "random": None,
+}
+
 STUDY = Study(
     "ces",
     search,
     score,
-    steps={**PAPER_STEPS, "BO closed form": 70, "random": None, "default": None},
+    steps={**_STEPS, "default": None},
     seconds=2.4,  # for each question and participant; the posterior's update comes on top
     paper_steps=PAPER_STEPS,
-    batch={**dict.fromkeys([*PAPER_STEPS, "BO closed form", "random"], 10), "default": 1},
+    batch={**dict.fromkeys(_STEPS, 10), "default": 1},
 )

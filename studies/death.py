@@ -7,7 +7,8 @@ import torch
 import boedlib as boed
 from boedlib import baselines
 
-from .ascent import Found, climb
+from .algorithms import death as algorithms
+from .algorithms.ascent import Found, climb
 from .recipe import paper_sampling, plain_ascent
 from .study import Job, Study, finished
 
@@ -16,10 +17,12 @@ __all__ = ["STUDY", "paper_settings"]
 REGION = boed.Box(0.01, 5.0, shape=(2,))  # where runs start, and where BO searches
 PAPER_STEPS = {"ACE": 9600, "PCE": 19_000, "BA": 16_600, "BO": 300}
 CHECKPOINTS = 16
+# The prior draws behind each value that BO sees. The paper gives 2,000, and the authors' command 100.
+_BO_SAMPLES = {"BO": 2000, "BO 100 samples": 100}
 
 
 def paper_settings(method: str = "ACE", steps: int | None = None) -> dict[str, Any]:
-    """Keywords for ``optimize``: the paper's recipe, with its own budget unless ``steps`` is given.
+    """Keywords for ``optimize``: the paper's counts and rate, with the library's guide and gradients.
 
     The paper's runs start at random in ``REGION``, which is left to the caller.
     """
@@ -35,14 +38,16 @@ def search(job: Job) -> Found:
         result = finished(boed.optimize(model, **job.options))
         seconds = result.history.seconds[(result.history.design_step - 1).clamp(min=0)]
         return _in_processor_time(job, Found(result.design, result.steps, result.history.design, seconds))
-    if job.method.startswith("BO"):
+    if job.method == "BO fitted":
         # Rao-Blackwellised NMC: 2,000 prior draws serve as both the outer and the inner samples.
         nmc = baselines.estimator(model, boed.PCE(1999), outer=2000, rao_blackwell=True, stratify=False)
-        kernel: dict[str, Any] = {"lengthscale": 0.25, "variance": 1.0} if job.method == "BO" else {}
-        bo = finished(baselines.bayesian_optimization(nmc, REGION, **kernel, **job.options))
+        bo = finished(baselines.bayesian_optimization(nmc, REGION, **job.options))
         return _in_processor_time(job, Found(bo.design, bo.steps, bo.leaders, bo.seconds))
-    uniform = torch.rand(len(job.runs), 2, generator=torch.Generator().manual_seed(job.seed))
-    return climb(job, model, paper_settings(job.method), REGION.low + (REGION.high - REGION.low) * uniform)
+    if job.method in _BO_SAMPLES:
+        with boed.seeded(job.seed, "optimize"):
+            return algorithms.bayesian_optimization(job, _BO_SAMPLES[job.method])
+    method = job.method.removesuffix(" without RB")
+    return climb(job, lambda: algorithms.ascent(method, len(job.runs), summed=method == job.method))
 
 
 def _in_processor_time(job: Job, found: Found) -> Found:
@@ -73,7 +78,7 @@ STUDY = Study(
     steps={
         **{name: PAPER_STEPS[name] for name in ("ACE", "PCE", "BA")},
         **{f"{name} without RB": PAPER_STEPS[name] for name in ("ACE", "PCE", "BA")},
-        **dict.fromkeys(["BO", "BO fitted"], PAPER_STEPS["BO"]),
+        **dict.fromkeys([*_BO_SAMPLES, "BO fitted"], PAPER_STEPS["BO"]),
         "default": None,
     },
     seconds=120,

@@ -9,7 +9,8 @@ from torch import Tensor
 
 import boedlib as boed
 
-from .ascent import climb
+from .algorithms import docking as algorithms
+from .algorithms.ascent import climb
 from .recipe import paper_sampling, plain_ascent
 from .scoring import prior_trap
 from .study import Job, Study
@@ -38,8 +39,8 @@ def expert_design(compounds: int = 100) -> Tensor:
 
 
 def paper_settings(method: str = "ACE", steps: int | None = None) -> dict[str, Any]:
-    """Keywords for ``optimize``: the paper's recipe, with its own budget unless ``steps`` is given."""
-    steps, start = steps or PAPER_STEPS[method], torch.linspace(-70, -10, 100)
+    """Keywords for ``optimize``: the paper's counts and rate, with the library's guide and gradients."""
+    steps, start = steps or PAPER_STEPS[method], algorithms.start()
     sampling = paper_sampling(method, boed.models.docking_guide())
     return {**sampling, "gradient": "score", "steps": steps, "start": start, **plain_ascent()}
 
@@ -49,8 +50,7 @@ def search(job: Job) -> Any:
         return SimpleNamespace(design=expert_design().expand(len(job.runs), -1))
     if job.method == "default":
         return boed.optimize(boed.models.docking(), **job.options)
-    settings = paper_settings(job.method)
-    return climb(job, boed.models.docking(), settings, settings["start"].double())
+    return climb(job, lambda: algorithms.ascent(job.method, len(job.runs)))
 
 
 def score(job: Job, found: Any) -> dict[str, Any]:

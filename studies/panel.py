@@ -8,19 +8,17 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch import distributions as td
 
 import boedlib as boed
 
-__all__ = ["PRIOR", "Beliefs", "Panel", "PanelGuide", "refit"]
+__all__ = ["MODEL", "Beliefs", "Panel"]
 
 Theta = dict[str, Tensor]
 
 MODEL = boed.models.ces()
-PRIOR = torch.tensor([0, 0, 0, 0, 0, 1, math.log(3)], dtype=torch.float64)
 _LEAST_RHO, _EDGE = 0.01, 1e-14
-FIT_STEPS, _FIT_RATE, _FIT_SAMPLES = 1000, 0.04, 10
 
 
 class Beliefs:
@@ -52,15 +50,12 @@ class Beliefs:
 class Panel(boed.Prior):
     """A prior that differs between the runs of a batch: each participant has ``each`` runs in a row.
 
-    It reads ``free``, which has a row for each participant, at every call, so it follows changes in place.
+    ``free`` has a row for each participant.
     """
 
     def __init__(self, free: Tensor, each: int) -> None:
         self.free, self.each = free, each
         self.shapes, self.supports = MODEL.prior.shapes, MODEL.prior.supports
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "Panel":
-        return self  # copies of a guide must follow the same beliefs
 
     def by_run(self) -> Tensor:
         return self.free.repeat_interleave(self.each, 0)[:, None]
@@ -71,45 +66,3 @@ class Panel(boed.Prior):
 
     def log_prob(self, theta: Theta) -> Tensor:
         return Beliefs(self.by_run()).log_prob(theta)
-
-
-class PanelGuide(boed.guides.Guide):
-    """``ces_guide()`` for a panel: it starts at each run's own prior, and is linear in the same features."""
-
-    def __init__(self, panel: Panel) -> None:
-        super().__init__()
-        self.panel = panel
-
-    def __repr__(self) -> str:
-        return "PanelGuide()"
-
-    def build(self, model: boed.Model, design: Tensor) -> None:
-        self.weight = nn.Parameter(design.new_zeros(len(design), 4, len(PRIOR)))
-
-    def forward(self, y: Tensor, design: Tensor) -> Beliefs:
-        eta, free = y.logit(), self.panel.by_run()
-        features = torch.stack([eta, (eta.abs() + 1e-6).log(), (y > 0.5).to(y), torch.ones_like(y)], -1)
-        shift = (features @ self.weight).clamp(-20, 20)
-        one = torch.ones_like(free)
-        units = torch.cat([one[..., :5], free[..., 6:].exp(), one[..., 6:]], -1)  # a mean moves in its own sd
-        return Beliefs(free + units * shift)
-
-
-def refit(free: Tensor, designs: Tensor, responses: Tensor, steps: int = FIT_STEPS) -> Tensor:
-    """The authors' update: Adam on the evidence lower bound of all the answers, starting from the last fit.
-
-    ``designs`` and ``responses`` lead with the questions and then the participants.
-    """
-    free, prior = free.clone().requires_grad_(), Beliefs(PRIOR)
-    adam = torch.optim.Adam([free], lr=_FIT_RATE, maximize=True)
-    for _ in range(steps):
-        fit = Beliefs(free)
-        expected = (
-            MODEL.log_likelihood(responses, fit.sample((_FIT_SAMPLES, 1)), designs).sum() / _FIT_SAMPLES
-        )
-        divergence = torch.stack(list(map(td.kl_divergence, fit.factors, prior.factors))).sum()
-        (free.grad,) = torch.autograd.grad(expected - divergence, free)
-        adam.step()
-    if not free.isfinite().all():
-        raise ArithmeticError("A mean-field fit became NaN or infinite.")
-    return free.detach()

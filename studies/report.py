@@ -11,7 +11,15 @@ from .claims import Margin
 
 __all__ = ["beside_budgets", "label", "look", "signed"]
 
-_OURS = ("BO fitted", "BO own guide", "BO closed form", "default")
+_OURS = (
+    "ACE full matrix",
+    "BA full matrix",
+    "BO fitted",
+    "BO own guide",
+    "BO fresh marginal",
+    "BO closed form",
+    "default",
+)
 
 
 def label(method: str) -> str:
