@@ -18,7 +18,15 @@ from .plots import render, require_alt
 
 __all__ = ["app", "slider", "to_png"]
 
-_NOTE = "Run this cell in JupyterLab to use the controls."
+_NOTE = "<p><em>Run this cell in JupyterLab to use the controls.</em></p>"
+
+# A saved notebook keeps a widget's place but not its state, and JupyterLab then shows an error there. These
+# rules hide a widget that has no content, and reveal the stand-in that follows it.
+_WIDGET = "[data-mime-type*=widget-view]"
+_STAND_IN_STYLE = f"""<style>
+.jp-OutputArea:has(.boed-stand-in) {_WIDGET}:not(:has(*)) {{ display: none }}
+.jp-OutputArea:has({_WIDGET}):not(:has({_WIDGET} *)) .boed-stand-in {{ display: block !important }}
+</style>"""
 
 # The script creates the control, so a viewer that strips scripts shows a still and the note, and no
 # dead slider.
@@ -78,7 +86,10 @@ def slider(
     data = data.replace("<", "\\u003c")
     scripts = f'<script type="application/json">{data}</script><script>{_SCRIPT}</script>'
     markup = f'<div class="boed-slider">{_still(frames[start], alt)}{scripts}</div>'
-    _display(markup, alt, None if _is_static() else _live_slider(frames, names, label, start))
+    if _is_static():
+        _display(markup, alt)
+    else:
+        _display(markup, alt, _live_slider(frames, names, label, start), _still(frames[start], alt))
 
 
 def app(build: Callable[[], Any], still: Callable[[], Figure], *, alt: str) -> None:
@@ -94,7 +105,7 @@ def app(build: Callable[[], Any], still: Callable[[], Figure], *, alt: str) -> N
         _display(f'<div class="boed-app">{_still(render(still(), "webp"), alt)}</div>', alt)
     else:
         _import_ipywidgets()
-        _display(f"<p><em>{_NOTE}</em></p>", alt, build())
+        _display(_NOTE, alt, build(), _NOTE)
 
 
 def to_png(figure: Figure) -> bytes:
@@ -134,10 +145,10 @@ def _data_url(image: bytes) -> str:
 
 def _still(image: bytes, alt: str) -> str:
     url = _data_url(image)
-    return f'<img src="{url}" alt="{html.escape(alt)}" style="max-width: 100%"><p><em>{_NOTE}</em></p>'
+    return f'<img src="{url}" alt="{html.escape(alt)}" style="max-width: 100%">{_NOTE}'
 
 
-def _display(markup: str, alt: str, widget: Any = None) -> None:
+def _display(markup: str, alt: str, widget: Any = None, stand_in: str = "") -> None:
     """Offer the live widget, if any, and the HTML together. The viewer shows the best that it can."""
     from IPython.display import display
 
@@ -146,3 +157,6 @@ def _display(markup: str, alt: str, widget: Any = None) -> None:
         view = {"version_major": 2, "version_minor": 0, "model_id": widget.model_id}
         bundle["application/vnd.jupyter.widget-view+json"] = view
     display(bundle, raw=True)
+    if stand_in:
+        hidden = f'<div class="boed-stand-in" style="display: none">{stand_in}</div>{_STAND_IN_STYLE}'
+        display({"text/html": hidden}, raw=True)

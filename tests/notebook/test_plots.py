@@ -87,9 +87,9 @@ def test_an_app_is_built_only_where_it_can_run(shown, monkeypatch):
     widgets.app(pytest.fail, lambda: draw(1), alt="A bar.")
     monkeypatch.setenv("BOEDLIB_STATIC", "0")
     widgets.app(ipywidgets.Button, pytest.fail, alt="A bar.")
-    static, live = shown
+    static, live, stand_in = shown
     assert WIDGET not in static and "<img" in static["text/html"] and "JupyterLab" in static["text/html"]
-    assert WIDGET in live
+    assert WIDGET in live and "JupyterLab" in stand_in["text/html"]
 
 
 @pytest.mark.parametrize(
