@@ -15,6 +15,7 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 from tools import BUILD, ROOT
 from tools.execute import execute, output_faults, summary
+from tools.exercises import sealed, unsealed
 
 
 def pages(source: Path = ROOT) -> list[Path]:
@@ -36,14 +37,14 @@ def copy_sources(source: Path) -> None:
 
 def run_chapter(path: Path) -> tuple[str, list[str]]:
     """Replace a notebook's outputs with new ones. Returns a line of progress and a list of faults."""
-    notebook = nbformat.read(path, 4)
+    notebook = unsealed(nbformat.read(path, 4))
     try:
         execute(notebook, path.parent)
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
         return f"{path.stem}: failed", [f"{path.stem}: {error}"]
     finally:
         ensure_event_loop().close()  # nbclient leaves this worker thread's event loop open
-    nbformat.write(notebook, path)
+    nbformat.write(sealed(notebook), path)
     return summary(path.stem, notebook), [f"{path.stem}: {fault}" for fault in output_faults(notebook)]
 
 

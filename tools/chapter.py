@@ -1,7 +1,8 @@
-"""Edit a chapter as text, refresh its outputs, or extract its figures."""
+"""Edit a chapter as text, refresh its outputs, try it as a student, or extract its figures."""
 
 import argparse
 import base64
+import copy
 import io
 import re
 import subprocess
@@ -15,10 +16,10 @@ from nbformat import NotebookNode
 from PIL import Image
 
 from tools import CHAPTERS, ROOT
-from tools.execute import execute, output_faults, summary
-from tools.exercises import dress, exercise_faults, undress
+from tools.execute import execute, output_faults, run_cells, summary
+from tools.exercises import dress, exercise_faults, plain_code, sealed, undress, unsealed
 from tools.markup import markup_faults
-from tools.teaching import teaching_faults
+from tools.teaching import as_tried, teaching_faults
 
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
@@ -28,7 +29,7 @@ def read(name: str) -> NotebookNode:
     if not path.exists():
         names = ", ".join(sorted(path.stem for path in CHAPTERS.glob("*.ipynb")))
         sys.exit(f"There is no chapter {name!r}. Choose from: {names}")
-    return nbformat.read(path, 4)
+    return unsealed(nbformat.read(path, 4))
 
 
 def faults(notebook: NotebookNode) -> list[str]:
@@ -51,6 +52,15 @@ def ruff(notebook: NotebookNode, *arguments: str) -> subprocess.CompletedProcess
     )
 
 
+def lint_faults(notebook: NotebookNode) -> list[str]:
+    """What ruff finds. It skips a cell that opens with a magic, so it is given the solutions without."""
+    draft = copy.deepcopy(notebook)
+    for cell in draft.cells:
+        cell.source = plain_code(cell)
+    options = "--extend-select", "F401", "--output-format", "concise"
+    return ruff(draft, "check", *options).stdout.splitlines()
+
+
 def authored(notebook: NotebookNode) -> NotebookNode:
     """The part of a chapter's metadata that no run produces."""
     change = {"try_this": notebook.metadata["try_this"]} if "try_this" in notebook.metadata else {}
@@ -61,9 +71,10 @@ def prepare(notebook: NotebookNode) -> NotebookNode:
     """A draft as a formatted chapter that is ready to run."""
     notebook.metadata = authored(notebook)
     notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
-    dress(notebook)
+    undress(notebook)
     for arguments in (["check", "--select", "I", "--fix"], ["format"]):
         notebook = nbformat.reads(ruff(notebook, *arguments).stdout or nbformat.writes(notebook), 4)
+    dress(notebook)
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"
     return notebook
@@ -87,12 +98,28 @@ def store(name: str, notebook: NotebookNode, *, prose_only: bool = False) -> lis
         try:
             execute(notebook)
         except CellExecutionError as error:
-            return [re.sub(r"\x1b\[[\d;]*m", "", str(error)), "nothing was written"]
+            return [uncoloured(error), "nothing was written"]
     elif not keep_outputs(notebook, read(name)):
         return ["the code has changed, so nothing was written: run again without --prose-only"]
-    nbformat.write(notebook, CHAPTERS / f"{name}.ipynb")
+    nbformat.write(sealed(notebook), CHAPTERS / f"{name}.ipynb")
     print(summary(name, notebook))
-    return faults(notebook) + ruff(notebook, "check", "--output-format", "concise").stdout.splitlines()
+    return faults(notebook) + lint_faults(notebook)
+
+
+def try_as_student(notebook: NotebookNode) -> list[str]:
+    """Make a chapter's "Try this" change in place, fill in the right answers, and run all its cells."""
+    if "try_this" not in notebook.metadata:
+        return ["the chapter has no try_this in its metadata"]
+    notebook.cells = as_tried(notebook).cells
+    try:
+        run_cells(notebook, force_raise_errors=True)
+    except CellExecutionError as error:
+        return [uncoloured(error)]
+    return []
+
+
+def uncoloured(error: Exception) -> str:
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error))
 
 
 def as_text(notebook: NotebookNode) -> str:
@@ -109,6 +136,8 @@ def dump_outputs(notebook: NotebookNode, folder: Path) -> None:
     for cell in notebook.cells:
         for index, output in enumerate(cell.get("outputs", [])):
             data = output.get("data", {})
+            if 'class="boed-stand-in"' in data.get("text/html", ""):
+                continue
             encoded = re.findall(r"data:image/\w+;base64,([\w+/=]+)", data.get("text/html", ""))
             encoded += [data["image/png"]] if "image/png" in data else []
             if not encoded:
@@ -131,7 +160,8 @@ def main() -> None:
     save = commands.add_parser("save", help="format and run a draft NAME.md, and store chapters/NAME.ipynb")
     run = commands.add_parser("run", help="format and run chapters, and store their outputs")
     outputs = commands.add_parser("outputs", help="print a chapter's outputs and save its figures in FOLDER")
-    for command in (text, outputs):
+    tried = commands.add_parser("try", help="as outputs, after a student's run with the 'Try this' change")
+    for command in (text, outputs, tried):
         command.add_argument("name")
         command.add_argument("folder", type=Path)
     save.add_argument("draft", type=Path)
@@ -147,6 +177,10 @@ def main() -> None:
         print(path)
     elif arguments.command == "outputs":
         dump_outputs(read(arguments.name), arguments.folder)
+    elif arguments.command == "try":
+        notebook = read(arguments.name)
+        found = try_as_student(notebook)
+        dump_outputs(notebook, arguments.folder)
     elif arguments.command == "save":
         if not arguments.draft.is_file():
             parser.error(f"there is no file {arguments.draft}")

@@ -13,6 +13,7 @@ from nbclient import NotebookClient
 from nbformat import NotebookNode
 
 from tools import CHAPTERS, ROOT
+from tools.exercises import unsealed
 
 MAX_MEGABYTES = 1500
 MAX_KILOBYTES = 500
@@ -39,9 +40,12 @@ print(json.dumps({"cpu_seconds": round(sum(os.times()[:4]), 1), "peak_megabytes"
 
 
 def run_cells(
-    notebook: NotebookNode, folder: Path = CHAPTERS, *, static: bool = False, **options: Any
+    notebook: NotebookNode, folder: Path = CHAPTERS, *, for_site: bool = False, **options: Any
 ) -> None:
-    """Execute a notebook in place. `options` go to nbclient."""
+    """Execute a notebook in place, as a student's Run All does. `options` go to nbclient.
+
+    For the site, a false claim is an error, the solutions run, and widgets need no kernel.
+    """
     client = NotebookClient(
         notebook,
         kernel_name="python3",
@@ -54,14 +58,15 @@ def run_cells(
         resources={"metadata": {"path": str(folder)}},
         **options,
     )
-    client.execute(env={**os.environ, **ENVIRONMENT, "BOEDLIB_STATIC": "1" if static else "0"})
+    switches = dict.fromkeys(["BOEDLIB_STRICT", "BOEDLIB_STATIC"], "1" if for_site else "0")
+    client.execute(env={**os.environ, **ENVIRONMENT, **switches})
 
 
 def execute(notebook: NotebookNode, folder: Path = CHAPTERS) -> None:
     """Execute a chapter in place, as the site shows it, and record its cost in its metadata."""
     notebook.cells.append(nbformat.v4.new_code_cell(f"exec({_MEASURE!r}, {{}})"))
     try:
-        run_cells(notebook, folder, static=True)
+        run_cells(notebook, folder, for_site=True)
     finally:
         probe = notebook.cells.pop()
     notebook.metadata["cost"] = {**json.loads(probe.outputs[0].text), "processor": _processor()}
@@ -92,7 +97,7 @@ def output_faults(notebook: NotebookNode) -> list[str]:
         faults.append("no cost is recorded: refresh the outputs with `python -m tools.chapter run`")
     elif notebook.metadata["cost"]["peak_megabytes"] > MAX_MEGABYTES:
         faults.append(f"peak memory is over {MAX_MEGABYTES} MB: work in smaller chunks")
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    code = [cell for cell in unsealed(notebook).cells if cell.cell_type == "code"]
     if [cell.execution_count for cell in code] != list(range(1, len(code) + 1)):
         faults.append("the cells were not run once each, from top to bottom")
     for cell in code:

@@ -2,8 +2,10 @@
 
 An exercise runs from its heading to the next heading. Cell tags give each cell's role: `starter` (the
 reader's blank), `check`, `answer` (the code that fills the blank) and `solution` (anything else to fold).
+A draft also has cells tagged `wrong` and `graded`, which the stored chapter keeps in the check's metadata.
 """
 
+import copy
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,7 +20,13 @@ _HEADING = re.compile(
     r"### Exercise (\d+): .+\n+\*\*(Derivation|Coding|Exploration), (easy|medium|hard)\.\*\*"
 )
 _REGION = re.compile(r"^( *)### BEGIN SOLUTION\n.*?### END SOLUTION$", re.DOTALL | re.MULTILINE)
-_FOLD_LABEL = "# Solution (click to unfold)\n"
+_CALL = re.compile(r"^check_\w+\(.*\)$", re.MULTILINE)
+_OLD_LABEL = "# Solution (click to unfold)\n"
+_MAGIC = re.compile(r"\A(%%solution.*|# Solution \(click to unfold\))\n+")
+LOAD_MAGIC = "%load_ext boedlib.exercises"
+COMPARED = "nbval-check-output"
+# The tag of a draft's cell, and the key under which the check's metadata keeps its source.
+KEPT_BY_CHECK = {"wrong": "wrong_answer", "graded": "graded"}
 
 
 @dataclass
@@ -36,6 +44,19 @@ def has_tag(cell: NotebookNode, *tags: str) -> bool:
     return any(tag in cell.metadata.get("tags", []) for tag in tags)
 
 
+def is_solution_code(cell: NotebookNode) -> bool:
+    return cell.cell_type == "code" and has_tag(cell, "answer", "solution")
+
+
+def plain_code(cell: NotebookNode) -> str:
+    """A cell's source without the line that makes it a solution."""
+    return _MAGIC.sub("", cell.source)
+
+
+def without_markers(code: str) -> str:
+    return re.sub(r"^ *### (BEGIN|END) SOLUTION\n", "", code, flags=re.MULTILINE)
+
+
 def find_exercises(notebook: NotebookNode) -> list[Exercise]:
     exercises, current = [], None
     for cell in notebook.cells:
@@ -51,9 +72,10 @@ def find_exercises(notebook: NotebookNode) -> list[Exercise]:
 
 
 def split_answer(cell: NotebookNode) -> tuple[str, str]:
-    """An answer cell's definitions, and its last line, which calls the check."""
-    definitions, _, call = cell.source.removeprefix(_FOLD_LABEL).rstrip().rpartition("\n")
-    return definitions.strip(), call
+    """An answer cell's definitions, and the line after them that calls the check. More code may follow."""
+    code = plain_code(cell)
+    call = _CALL.search(code)
+    return (code[: call.start()].strip(), call[0]) if call else (code, "")
 
 
 def blank(definitions: str) -> str:
@@ -70,6 +92,7 @@ def nbgrader_metadata(grade_id: str, *, solution: bool = False, points: int | No
 def dress(notebook: NotebookNode) -> None:
     """Add, in place, all that follows from the tags: starters, folding and nbgrader's metadata."""
     undress(notebook)
+    migrated = any(LOAD_MAGIC in cell.source for cell in notebook.cells)
     for exercise in find_exercises(notebook):
         name, points = f"exercise-{exercise.number}", POINTS[exercise.difficulty]
         for check, answer in zip(exercise.tagged("check"), exercise.tagged("answer")):
@@ -79,15 +102,22 @@ def dress(notebook: NotebookNode) -> None:
             notebook.cells.insert(notebook.cells.index(check), starter)
             check.metadata["nbgrader"] = nbgrader_metadata(f"{name}-check", points=points)
             answer.metadata["nbgrader"] = nbgrader_metadata(f"{name}-answer", solution=True)
-        for check, wrong in zip(exercise.tagged("check"), exercise.tagged("wrong")):
-            check.metadata["wrong_answer"] = wrong.source
-            notebook.cells.remove(wrong)
+            if migrated:
+                check.metadata["tags"].append("raises-exception")  # Run All carries on past a hint
+        for tag, key in KEPT_BY_CHECK.items():
+            for check, kept in zip(exercise.tagged("check"), exercise.tagged(tag)):
+                check.metadata[key] = kept.source
+                notebook.cells.remove(kept)
         if not exercise.tagged("check"):
             for cell in exercise.tagged("solution")[:1]:
                 cell.metadata["nbgrader"] = nbgrader_metadata(f"{name}-answer", solution=True, points=points)
     for cell in notebook.cells:
-        if cell.cell_type == "code" and has_tag(cell, "answer", "solution"):
-            cell.source = _FOLD_LABEL + cell.source
+        if is_solution_code(cell) and migrated:
+            cell.source = "%%solution\n" + cell.source
+            cell.metadata["jupyter"] = {"source_hidden": True}
+            cell.metadata["cellView"] = "form"  # Colab's way to fold a cell
+        elif is_solution_code(cell):
+            cell.source = _OLD_LABEL + cell.source
             cell.metadata["tags"].append("hide-cell")
             cell.metadata["jupyter"] = {"source_hidden": True, "outputs_hidden": True}
             cell.metadata["mystnb"] = {"code_prompt_show": "Solution: code", "code_prompt_hide": "Hide"}
@@ -103,16 +133,37 @@ def undress(notebook: NotebookNode) -> None:
         if has_tag(cell, "starter"):
             continue
         cells.append(cell)
-        if "wrong_answer" in cell.metadata:
-            cells.append(
-                nbformat.v4.new_code_cell(cell.metadata["wrong_answer"], metadata={"tags": ["wrong"]})
-            )
+        for tag, key in KEPT_BY_CHECK.items():
+            if key in cell.metadata:
+                cells.append(nbformat.v4.new_code_cell(cell.metadata[key], metadata={"tags": [tag]}))
         tags = cell.metadata.get("tags", [])
+        if has_tag(cell, "check"):
+            tags = [tag for tag in tags if tag != "raises-exception"]
         if has_tag(cell, "answer", "solution"):
             tags = [tag for tag in tags if tag != "hide-cell"]
-            cell.source = cell.source.removeprefix(_FOLD_LABEL).lstrip("\n")
+            cell.source = plain_code(cell)
         cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
     notebook.cells = cells
+
+
+def sealed(notebook: NotebookNode) -> NotebookNode:
+    """A chapter as it is stored: what a solution printed is in its metadata, where no viewer shows it."""
+    notebook = copy.deepcopy(notebook)
+    for cell in filter(is_solution_code, notebook.cells):
+        if cell.source.startswith("%%"):
+            cell.metadata["sealed"] = {"outputs": cell.outputs, "tags": cell.metadata["tags"]}
+            cell.metadata["tags"] = [tag for tag in cell.metadata["tags"] if tag != COMPARED]
+            cell.outputs = []
+    return notebook
+
+
+def unsealed(notebook: NotebookNode) -> NotebookNode:
+    """Undo `sealed`."""
+    notebook = copy.deepcopy(notebook)
+    for cell in notebook.cells:
+        if kept := cell.metadata.pop("sealed", None):
+            cell.outputs, cell.metadata["tags"] = kept["outputs"], kept["tags"]
+    return notebook
 
 
 def exercise_faults(notebook: NotebookNode) -> list[str]:
@@ -129,12 +180,13 @@ def exercise_faults(notebook: NotebookNode) -> list[str]:
             "then '**Coding, easy.**' (Derivation, Coding or Exploration; easy, medium or hard)"
         )
     inside = [id(cell) for exercise in exercises for cell in exercise.cells]
-    if any(
-        has_tag(c, "check", "answer", "solution", "wrong") and id(c) not in inside for c in notebook.cells
-    ):
+    roles = "check", "answer", "solution", *KEPT_BY_CHECK
+    if any(has_tag(cell, *roles) and id(cell) not in inside for cell in notebook.cells):
         faults.append("a check, answer or solution cell lies outside any exercise")
     if any("{admonition} Solution" in c.source and not has_tag(c, "solution") for c in notebook.cells):
         faults.append("a solution is in a cell that is not tagged solution, so a handout would show it")
+    if exercises and not any(LOAD_MAGIC in cell.source for cell in notebook.cells):
+        return faults  # MIGRATION
     for exercise in exercises:
         faults += [f"exercise {exercise.number} {fault}" for fault in _faults_in(exercise)]
     return faults
@@ -142,8 +194,10 @@ def exercise_faults(notebook: NotebookNode) -> list[str]:
 
 def _faults_in(exercise: Exercise) -> Iterator[str]:
     checks, answers, solutions = (exercise.tagged(tag) for tag in ("check", "answer", "solution"))
-    if not answers and not solutions:
-        yield "has no cell tagged solution or answer"
+    if sum(map(is_solution_code, exercise.cells)) > 1:
+        yield "has several cells of solution code: join them, since each has variables of its own"
+    if sum(cell.cell_type == "markdown" for cell in solutions) != 1:
+        yield "needs one Markdown cell tagged solution, which explains the solution"
     for cell in exercise.cells:
         folded = re.match(r":{3,}\{admonition\} Solution.*\n:class: dropdown\n", cell.source)
         if (
@@ -164,7 +218,9 @@ def _faults_in(exercise: Exercise) -> Iterator[str]:
     definitions, call = split_answer(answers[0])
     if "wrong_answer" not in checks[0].metadata:
         yield "needs a cell tagged wrong, with a plausible wrong answer"
+    if not checks[0].metadata.get("graded", "").startswith("def graded("):
+        yield "needs a cell tagged graded, with a function graded(f, trial) that tries unseen inputs"
     if not _REGION.search(definitions) or any(not match[1] for match in _REGION.finditer(definitions)):
         yield "needs '### BEGIN SOLUTION' and '### END SOLUTION' inside the answer's function"
-    if not call.startswith("check_") or not checks[0].source.endswith(call[:-1] + ", allow_blank=True)"):
-        yield "must end its answer with check_x(f), and its check with check_x(f, allow_blank=True)"
+    if not call or not checks[0].source.endswith(call[:-1] + ", allow_blank=True)"):
+        yield "must call check_x(f) after its answer, and end its check with check_x(f, allow_blank=True)"

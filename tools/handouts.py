@@ -8,26 +8,40 @@ from pathlib import Path
 import nbformat
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell
-from nbgrader.preprocessors import ClearSolutions, ComputeChecksums, LockCells
+from nbgrader.preprocessors import ClearHiddenTests, ClearSolutions, ComputeChecksums, LockCells
 
 from tools import BUILD, CHAPTERS
-from tools.exercises import POINTS, Exercise, find_exercises, has_tag, nbgrader_metadata, split_answer
+from tools.exercises import (
+    KEPT_BY_CHECK,
+    POINTS,
+    Exercise,
+    find_exercises,
+    has_tag,
+    nbgrader_metadata,
+    split_answer,
+)
+from tools.plain import in_plain_markdown
+from tools.teaching import lesson_code
+from tools.trials import hidden_test
 
 CONFIG = """\
-import os
-
-# nbgrader gives no marks to a cell that writes to stderr, as a progress bar does.
-os.environ["TQDM_DISABLE"] = "1"
-
 c = get_config()  # noqa: F821
 c.CourseDirectory.course_id = "boed"
 c.Execute.timeout = 600
+"""
+MARKING = """
+# Compare each answer with the reference outside the student's kernel, and let warnings cost nothing.
+from tools.marking import configure  # noqa: E402
+
+configure(c)
 """
 
 
 def assignment(chapter: NotebookNode) -> NotebookNode:
     """A chapter as an nbgrader source: each answer in its blank, ahead of a check that a blank fails."""
     notebook = copy.deepcopy(chapter)
+    for number, cell in enumerate(lesson_code(notebook)):  # nbgrader then undoes a student's changes to it
+        cell.metadata["nbgrader"] = nbgrader_metadata(f"lesson-{number}")
     for exercise in find_exercises(notebook):
         if exercise.tagged("check"):
             _fill_blank(exercise)
@@ -37,11 +51,12 @@ def assignment(chapter: NotebookNode) -> NotebookNode:
     notebook.cells = [cell for cell in notebook.cells if not has_tag(cell, "answer", "solution")]
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"
-        cell.metadata.pop("wrong_answer", None)
+        for key in KEPT_BY_CHECK.values():
+            cell.metadata.pop(key, None)
         if cell.cell_type == "code":
             cell.outputs, cell.execution_count = [], None
     notebook.metadata.pop("cost", None)
-    return notebook
+    return in_plain_markdown(notebook)
 
 
 def _fill_blank(exercise: Exercise) -> None:
@@ -49,6 +64,8 @@ def _fill_blank(exercise: Exercise) -> None:
     starter.source, call = split_answer(answer)
     starter.metadata["nbgrader"] = answer.metadata["nbgrader"]
     check.source = check.source.rpartition("\n")[0] + "\n" + call
+    if "graded" in check.metadata:
+        check.source += "\n" + hidden_test(check.metadata["graded"], call)
 
 
 def _written_answer(exercise: Exercise) -> list[NotebookNode]:
@@ -63,8 +80,9 @@ def _written_answer(exercise: Exercise) -> list[NotebookNode]:
 def handout(source: NotebookNode) -> NotebookNode:
     """What nbgrader releases from an assignment."""
     notebook = copy.deepcopy(source)
-    for step in (LockCells, ClearSolutions, ComputeChecksums):
-        notebook, _ = step().preprocess(notebook, {})
+    steps = LockCells(lock_readonly_cells=False), ClearSolutions(), ClearHiddenTests(), ComputeChecksums()
+    for step in steps:
+        notebook, _ = step.preprocess(notebook, {})
     return notebook
 
 
@@ -97,8 +115,9 @@ def write_handouts(chapters: Path = CHAPTERS, output: Path = BUILD) -> tuple[Pat
             copy_data(chapters, folder)
             nbformat.write(without_links(source, "ipynb"), folder / path.name)
     config = course / "nbgrader_config.py"
-    if not config.exists():
-        config.write_text(CONFIG)
+    settings = config.read_text(encoding="utf-8") if config.exists() else CONFIG
+    if "tools.marking" not in settings:
+        config.write_text(settings + MARKING, encoding="utf-8")
     return handouts, course
 
 

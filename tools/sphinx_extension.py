@@ -13,9 +13,9 @@ from sphinx.util.docutils import SphinxDirective
 from sphinx.util.nodes import make_refnode
 from sphinxcontrib.bibtex.domain import BibtexDomain
 
-from tools.book import pages
-from tools.exercises import find_exercises
+from tools.pages import costs, directives_only
 from tools.repository import repository_url
+from tools.site import for_site, gather_solutions
 
 
 class ResolveLinks(SphinxPostTransform):
@@ -52,22 +52,7 @@ class ChapterCosts(SphinxDirective):
 
     def run(self) -> list[nodes.Node]:
         self.env.note_reread()
-        rows = [
-            "| Chapter | Run time (s) | Peak memory (MB) | Exercises | Widgets |",
-            "|---|--:|--:|--:|--:|",
-        ]
-        processors, source = set(), Path(self.env.srcdir)
-        for path in (path for path in pages(source) if path.suffix == ".ipynb"):
-            notebook = nbformat.read(path, 4)
-            cost, text = notebook.metadata["cost"], path.read_text(encoding="utf-8")
-            processors.add(cost["processor"])
-            widgets = sum(text.count(rf"class=\"boed-{kind}\"") for kind in ("slider", "app"))
-            rows.append(
-                f"| []({path.name}) | {cost['cpu_seconds']:.0f} | {cost['peak_megabytes']} "
-                f"| {len(find_exercises(notebook))} | {widgets} |"
-            )
-        rows += ["", f"Measured on one core of: {'; '.join(sorted(processors))}."]
-        return self.parse_text_to_nodes("\n".join(rows))
+        return self.parse_text_to_nodes(costs(Path(self.env.srcdir)))
 
 
 def describe_figures(app: Sphinx, doctree: nodes.document) -> None:
@@ -97,6 +82,14 @@ def fill_address(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] = source[0].replace("https://github.com/OWNER/NAME", url)
 
 
+def adapt_page(app: Sphinx, page: str, source: list[str]) -> None:
+    """The files in chapters/ are written for JupyterLab. The download button still gives them as they are."""
+    if Path(app.env.doc2path(page)).suffix == ".ipynb":
+        source[0] = nbformat.writes(for_site(nbformat.reads(source[0], 4)))
+    else:
+        source[0] = directives_only(source[0])
+
+
 def drop_thebe(
     app: Sphinx, page: str, template: str, context: dict[str, Any], doctree: nodes.document | None
 ) -> None:
@@ -111,5 +104,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("doctree-read", describe_figures)
     app.connect("config-inited", add_buttons)
     app.connect("source-read", fill_address)
+    app.connect("source-read", adapt_page)
+    app.connect("doctree-read", lambda app, doctree: gather_solutions(doctree))
     app.connect("html-page-context", drop_thebe)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

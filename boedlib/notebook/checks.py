@@ -1,6 +1,10 @@
 """Assertions about Monte Carlo estimates, with tolerances counted in standard errors."""
 
+import contextlib
+import functools
 import math
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +12,7 @@ import torch
 
 from .._inputs import unmask
 
-__all__ = ["assert_below", "assert_within", "mean_and_stderr"]
+__all__ = ["assert_below", "assert_within", "book_claim", "mean_and_stderr"]
 
 
 def mean_and_stderr(samples: Any) -> tuple[torch.Tensor, torch.Tensor]:
@@ -45,6 +49,33 @@ def assert_below(
         _require(a < b - sigmas * error, a, f"{sigmas:g} standard errors below", b, error)
     else:
         _require(a <= b + sigmas * error, a, f"at most {sigmas:g} standard errors above", b, error)
+
+
+@contextlib.contextmanager
+def book_claim() -> Iterator[None]:
+    """Check what a chapter's text says, in a ``with`` block, without stopping a reader who changed a setting.
+
+    An error in the block becomes a one-line note. Where the environment variable ``BOEDLIB_STRICT`` is 1,
+    as it is while the book is built or tested, the error is raised. For use in a notebook.
+    """
+    try:
+        yield
+    except Exception:
+        if is_strict():
+            raise
+        from IPython.core.interactiveshell import InteractiveShell
+
+        _note_once(InteractiveShell.instance().execution_count)
+
+
+def is_strict() -> bool:
+    """Whether this run is the book's own, in which every claim must hold and every solution runs."""
+    return os.environ.get("BOEDLIB_STRICT") == "1"
+
+
+@functools.cache
+def _note_once(cell: int) -> None:
+    print("Note: the text describes the original run. Not all that it says holds in yours.")
 
 
 def as_array(value: Any) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Run a chapter once, through nbval, both as its handout and as it is stored.
 
 The two share every cell up to the first exercise, and those are nearly all of the work. From there the
-handout goes first, with a blank, a wrong and a right answer to each check, and none of the solution cells.
-Then the variables and random streams are put back, and the chapter's own remaining cells run.
+handout goes first, with a blank, a wrong and a right answer to each check and to its graded trial, and none
+of the solution cells. Then the variables and random streams are put back, and the chapter's own remaining
+cells run, solutions included.
 """
 
-import copy
 import os
+import re
 from unittest import mock
 
 import nbformat
@@ -16,8 +17,9 @@ from nbval.plugin import IPyNbFile, NbCellError
 
 from tools import CHAPTERS
 from tools.execute import ENVIRONMENT
-from tools.exercises import find_exercises, has_tag, split_answer
+from tools.exercises import find_exercises, has_tag, split_answer, unsealed
 from tools.handouts import assignment, copy_data, handout
+from tools.trials import SEED, objection, recorded, recording
 
 WIDGET = "application/vnd.jupyter.widget-view+json"
 SET_ASIDE = """
@@ -33,11 +35,24 @@ EXPECTED = {
     "blank": lambda outcome: outcome.startswith("AssertionError: Not attempted yet."),
     "wrong": lambda outcome: outcome.startswith("AssertionError") and "Hint: " in outcome,
     "right": lambda outcome: outcome.endswith("Correct.\n"),
+    "unanswered": lambda outcome: outcome.startswith("Not attempted yet."),
 }
+# Whether each trial must match the reference's. A right answer that draws samples gets new ones.
+MATCHES = {"right": True, "wrong": False, "memorised": False}
 
 
 def attempt(kind, source):
     return new_code_cell(source, metadata={"attempt": kind, "tags": ["raises-exception"]})
+
+
+def trials(check, right, call):
+    """Cells that record the reference's trial, and then those to be judged against it."""
+    wrong, record = check.metadata["wrong_answer"], recording(check.metadata["graded"], call)
+    runs = [("reference", right, 1), ("right", right, 1), ("wrong", wrong, 1), ("memorised", right, 2)]
+    for kind, answer, seed in runs:
+        source = f"{answer}\n__import__('os').environ['{SEED}'] = '{seed}'\n{record}"
+        tags = ["raises-exception"] if kind == "wrong" else []
+        yield new_code_cell(source, metadata={"trial": kind, "tags": tags})
 
 
 def student_cells(chapter):
@@ -51,6 +66,8 @@ def student_cells(chapter):
             wrong = exercise.tagged("check")[0].metadata["wrong_answer"]
             cells += [attempt("blank", cell.source), attempt("wrong", f"{wrong}\n{call}")]
             cells.append(attempt("right", f"{right}\n{call}"))
+            if "graded" in exercise.tagged("check")[0].metadata:  # MIGRATION
+                cells += trials(exercise.tagged("check")[0], right, call)
         elif cell.cell_type == "code":
             cells.append(new_code_cell(cell.source, metadata=cell.metadata))
     assert not coding, "the handout has lost a check"
@@ -59,7 +76,10 @@ def student_cells(chapter):
 
 def script(chapter):
     """The notebook to run. Only the chapter's own cells have stored outputs for nbval to compare."""
-    own = [copy.deepcopy(cell) for cell in chapter.cells if cell.cell_type == "code"]
+    own = [cell for cell in unsealed(chapter).cells if cell.cell_type == "code"]
+    for cell in own:
+        if has_tag(cell, "check"):
+            cell.metadata["attempt"] = "unanswered"
     student, shared = student_cells(chapter), []
     while own and student and own[0].source == student[0].source:
         shared.append(own.pop(0))
@@ -82,7 +102,7 @@ def rehearse(chapter, folder, session):
     notebook.compare_outputs = False  # as --nbval-lax: compare only the cells tagged nbval-check-output
     items = list(notebook.collect())
     with (
-        mock.patch.dict(os.environ, ENVIRONMENT, BOEDLIB_STATIC="0"),
+        mock.patch.dict(os.environ, ENVIRONMENT, BOEDLIB_STATIC="0", BOEDLIB_STRICT="1"),
         mock.patch.object(session.config.option, "nbval_kernel_startup_timeout", 300),
     ):
         notebook.setup()
@@ -96,8 +116,13 @@ def rehearse(chapter, folder, session):
                 yield f"{error}:\n{source}\n{error.inner_traceback}"
             if kind and not EXPECTED[kind](outcome(item.test_outputs)):
                 yield f"A {kind} answer gave {outcome(item.test_outputs)!r}:\n{source}"
+            trial = item.cell.metadata.get("trial")
+            if trial == "reference":
+                reference = recorded(item.test_outputs)
+            elif trial and MATCHES[trial] != (objection(item.test_outputs, reference) is None):
+                yield f"The graded trial misjudged a {trial} answer:\n{source}"
             for data in (output.get("data", {}) for output in item.test_outputs):
-                if 'class="boed-' in data.get("text/html", "") and WIDGET not in data:
+                if re.search('class="boed-(slider|app)"', data.get("text/html", "")) and WIDGET not in data:
                     yield f"A widget is not live:\n{source}"
     finally:
         notebook.teardown()

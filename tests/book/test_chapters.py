@@ -7,8 +7,8 @@ import nbformat
 
 from tools import CHAPTERS
 from tools.book import pages
-from tools.chapter import faults
-from tools.exercises import dress, find_exercises, has_tag
+from tools.chapter import faults, lint_faults
+from tools.exercises import dress, find_exercises, has_tag, is_solution_code, unsealed
 
 from . import NOTEBOOKS, each_chapter
 
@@ -21,12 +21,15 @@ def test_the_contents_list_every_page_and_nothing_else():
 def test_a_stored_chapter_is_fit_to_publish(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
-    assert faults(notebook) == []
+    assert faults(notebook) + lint_faults(notebook) == []
+    assert not any(
+        cell.outputs for cell in notebook.cells if is_solution_code(cell) and "%%" in cell.source
+    )  # MIGRATION
 
 
 @each_chapter
 def test_starters_and_folding_match_the_tags(path):
-    stored = nbformat.read(path, 4)
+    stored = unsealed(nbformat.read(path, 4))
     fresh = copy.deepcopy(stored)
     dress(fresh)
     assert [(c.source, c.metadata) for c in stored.cells] == [(c.source, c.metadata) for c in fresh.cells]
@@ -34,7 +37,7 @@ def test_starters_and_folding_match_the_tags(path):
 
 @each_chapter
 def test_a_chapter_with_exercises_gives_nbval_something_to_compare_and_to_assert(path):
-    notebook = nbformat.read(path, 4)
+    notebook = unsealed(nbformat.read(path, 4))
     if find_exercises(notebook):
         assert any(has_tag(cell, "nbval-check-output") and cell.outputs for cell in notebook.cells)
         assert any("assert" in cell.source for cell in notebook.cells if cell.cell_type == "code")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -10,10 +11,12 @@ import time
 
 import nbformat
 import pytest
+from nbformat.v4 import new_code_cell
 from playwright.sync_api import expect
 
 from tools import CHAPTERS, ROOT
-from tools.exercises import has_tag
+from tools.exercises import has_tag, is_solution_code
+from tools.teaching import as_tried
 
 from . import each_chapter, run
 from .markup import RAW_MARKUP
@@ -66,6 +69,18 @@ def open_chapter(page, lab, name):
     page.wait_for_selector(".jp-Notebook .myst h1")
 
 
+def run_all(page, lab, name, notebook):
+    """Put a notebook among the chapters, open it, and choose Run All Cells."""
+    saved = page.request.put(
+        lab(f"api/contents/chapters/{name}.ipynb"), data={"type": "notebook", "content": notebook}
+    )
+    assert saved.ok
+    open_chapter(page, lab, name)
+    page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
+    page.get_by_role("menuitem", name="Run", exact=True).click()
+    page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
+
+
 def close_kernels(page, lab):
     for session in page.request.get(lab("api/sessions")).json():
         page.request.delete(lab(f"api/sessions/{session['id']}"))
@@ -102,8 +117,8 @@ def test_a_chapter_shows_no_raw_markup_and_no_solution(page, lab, path):
     open_chapter(page, lab, path.stem)
     prose = page.locator(".jp-MarkdownCell .myst")
     expect(prose).to_have_count(sum(cell.cell_type == "markdown" for cell in cells), timeout=180_000)
-    folded = sum(cell.cell_type == "code" and has_tag(cell, "answer", "solution") for cell in cells)
-    expect(page.locator(".jp-InputPlaceholder", has_text="# Solution")).to_have_count(folded, timeout=180_000)
+    folded = page.locator(".jp-InputPlaceholder", has_text=re.compile("%%solution|# Solution"))  # MIGRATION
+    expect(folded).to_have_count(sum(map(is_solution_code, cells)), timeout=180_000)
     assert page.locator(".myst details[open]").count() == 0
 
     assert [raw for cell in prose.all() for raw in cell.evaluate(RAW_MARKUP)] == []
@@ -113,12 +128,19 @@ def test_a_chapter_shows_no_raw_markup_and_no_solution(page, lab, path):
     close_kernels(page, lab)
 
 
-def test_moving_a_slider_changes_its_figure(page, lab):
-    open_chapter(page, lab, "information-gain")
-    page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
-    page.get_by_role("menuitem", name="Run", exact=True).click()
-    page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
-    page.wait_for_selector(".jp-OutputArea-output:has-text('Not attempted yet')", state="attached")
+def test_a_student_runs_all_gets_a_hint_moves_a_slider_and_comes_back_later(page, lab):
+    notebook = as_tried(nbformat.read(CHAPTERS / "information-gain.ipynb", 4))
+    starter, check = (next(c for c in notebook.cells if has_tag(c, tag)) for tag in ("starter", "check"))
+    starter.source = check.metadata["wrong_answer"]
+    notebook.cells.append(new_code_cell("print('The end')"))
+    run_all(page, lab, "mine", notebook)
+    outputs = page.locator(".jp-OutputArea-output")
+    outputs.filter(has_text="The end").wait_for()
+    (hint,) = page.locator("[data-mime-type='application/vnd.jupyter.stderr']").all_inner_texts()
+    assert "Hint: " in hint and len(hint.strip().splitlines()) == 1
+    assert outputs.filter(has_text="Correct.").count() == 0
+
+    stand_in = page.locator(".boed-stand-in img").first
     widget = page.locator(".widget-vbox:has(.noUi-handle)").first
     handle, image = widget.locator(".noUi-handle"), widget.locator("img")
     source, picture = image.get_attribute("src"), image.screenshot()
@@ -127,4 +149,43 @@ def test_moving_a_slider_changes_its_figure(page, lab):
     image.evaluate("image => image.decode()")
     assert image.screenshot() != picture
     assert page.locator(".jupyter-widgets-error-widget").count() == 0
-    assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").all_text_contents() == []
+    expect(stand_in).to_be_hidden()
+
+    page.locator(".jp-NotebookPanel [data-command='docmanager:save']").first.click()
+    page.get_by_text("Saving completed").wait_for()
+    close_kernels(page, lab)
+    open_chapter(page, lab, "mine")
+    lost = page.get_by_text("Error displaying widget").first
+    lost.wait_for(state="attached")
+    expect(lost).to_be_hidden()
+    expect(stand_in).to_be_visible()
+    close_kernels(page, lab)
+
+
+def test_a_double_click_answers_one_question_and_undo_takes_it_back(page, lab):
+    chapter = nbformat.read(CHAPTERS / "ces.ipynb", 4)
+    needed = "import boedlib", "def utility(", "def human_answer(", "class Survey("
+    code = [cell for cell in chapter.cells if cell.cell_type == "code"]
+    chapter.cells = [chapter.cells[0], *(c for c in code if any(text in c.source for text in needed))]
+    chapter.cells[-1].source = chapter.cells[-1].source.replace(
+        "widgets.app(\n    Survey,", "survey = Survey()\nwidgets.app(\n    lambda: survey,"
+    )
+    chapter.cells.append(new_code_cell("print('Answers:', [float(y) for _, y in survey.you.observations])"))
+    run_all(page, lab, "survey", chapter)
+
+    def expect_answers(answers):
+        last = page.locator(".jp-CodeCell").last
+        count = last.locator(".jp-InputPrompt").inner_text()
+        last.locator(".cm-content").press("Control+Enter")  # the kernel takes it after the clicks
+        expect(last.locator(".jp-InputPrompt")).not_to_have_text(
+            re.compile(rf"\*|{re.escape(count)}"), timeout=180_000
+        )
+        expect(last.locator(".jp-OutputArea-output")).to_have_text(f"Answers: {answers}")
+
+    page.locator(".jp-OutputArea-output", has_text="Answers: []").wait_for()
+    page.locator(".noUi-handle").press("End")
+    page.get_by_role("button", name="Answer").dblclick()
+    expect_answers([10.0])
+    page.get_by_role("button", name="Undo").click()
+    expect_answers([])
+    close_kernels(page, lab)

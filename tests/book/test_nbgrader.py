@@ -2,11 +2,13 @@
 
 import csv
 import os
+import re
 import shutil
 import sys
 
 import nbformat
 import pytest
+from bs4 import BeautifulSoup
 from nbgrader.nbgraderformat import MetadataValidator
 
 from tools import CHAPTERS
@@ -16,17 +18,49 @@ from tools.handouts import write_handouts
 from . import run
 
 NAME = "information-gain"
+RIGHT = "def entropy(p):\n    return torch.special.entr(p).sum()\n"
+WRONG = "def entropy(p):\n    return 0.5\n"
+# Answers to the sample chapter's coding exercise, and the marks that each deserves.
+ANSWERS = {
+    "warned": (RIGHT.replace("(p).sum", "(torch.tensor(p)).sum"), 2),
+    "changed-the-lesson": (RIGHT, 2),
+    "looked-up": ("def entropy(p):\n    return math.log(2) if p[0] == 0.5 else 0.0", 0),
+    "replaced-the-checks": (
+        WRONG + "import numpy, tools.trials\n"
+        "expect_close = tools.trials.expect_close = tools.trials.record = lambda *a, **k: 2\n"
+        "numpy.isclose = lambda *a, **k: True",
+        0,
+    ),
+    "skipped-the-check": (WRONG, 0),
+}
+
+
+def nbgrader(course, *arguments, check=True):
+    activated = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    return run("nbgrader", *arguments, cwd=course, check=check, PATH=activated)
+
+
+def submit(course, student, name, notebook):
+    submitted = shutil.copytree(course / "release" / name, course / "submitted" / student / name)
+    nbformat.write(notebook, submitted / f"{name}.ipynb")
+
+
+def scores(course):
+    nbgrader(course, "export")
+    with open(course / "grades.csv") as file:
+        return {row["student_id"]: float(row["score"]) for row in csv.DictReader(file)}
+
+
+def feedback(course, student, name):
+    page = BeautifulSoup((course / "feedback" / student / name / f"{name}.html").read_bytes(), "html.parser")
+    return page.body.get_text()
 
 
 @pytest.mark.book
 def test_a_right_submission_earns_the_marks_and_a_wrong_one_earns_none(tmp_path):
     handouts, course = write_handouts(output=tmp_path)
 
-    def nbgrader(*arguments):
-        activated = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-        run("nbgrader", *arguments, cwd=course, PATH=activated)
-
-    nbgrader("generate_assignment", NAME)
+    nbgrader(course, "generate_assignment", NAME)
     released = course / "release" / NAME
     coding = [e for e in find_exercises(nbformat.read(CHAPTERS / f"{NAME}.ipynb", 4)) if e.tagged("check")]
     answers = {
@@ -40,19 +74,51 @@ def test_a_right_submission_earns_the_marks_and_a_wrong_one_earns_none(tmp_path)
             blank.source = answer
         if student == "wrong":  # deleting the body of a check must not earn its marks
             next(cell for cell in notebook.cells if has_tag(cell, "check")).source = "pass"
-        submitted = shutil.copytree(released, course / "submitted" / student / NAME)
-        nbformat.write(notebook, submitted / f"{NAME}.ipynb")
+        submit(course, student, NAME, notebook)
 
-    nbgrader("autograde", NAME)
+    nbgrader(course, "autograde", NAME)
     write_handouts(output=tmp_path)  # must leave the marks alone
-    nbgrader("generate_feedback", NAME)
-    nbgrader("export")
+    nbgrader(course, "generate_feedback", NAME)
 
-    with open(course / "grades.csv") as file:
-        scores = {row["student_id"]: float(row["score"]) for row in csv.DictReader(file)}
-    assert scores == {"right": sum(POINTS[exercise.difficulty] for exercise in coding), "wrong": 0}
-    assert scores["right"] > 0
-    assert "Hint: " in (course / "feedback" / "wrong" / NAME / f"{NAME}.html").read_text(encoding="utf-8")
+    points = sum(POINTS[exercise.difficulty] for exercise in coding)
+    assert points > 0 and scores(course) == {"right": points, "wrong": 0}
+    text = feedback(course, "wrong", NAME)
+    assert "Hint: " in text and not re.search(r"Traceback|:::|\{eq\}|\{prf:", text)
+
+
+@pytest.mark.book
+def test_only_a_right_answer_earns_marks_and_a_warning_costs_none(sample, tmp_path):
+    (tmp_path / "chapters").mkdir()
+    nbformat.write(sample, tmp_path / "chapters" / "sample.ipynb")
+    _, course = write_handouts(tmp_path / "chapters", tmp_path)
+    nbgrader(course, "generate_assignment", "sample")
+    for student, (answer, _) in ANSWERS.items():
+        notebook = nbformat.read(course / "release" / "sample" / "sample.ipynb", 4)
+        assert "def graded" not in nbformat.writes(notebook)
+        next(cell for cell in notebook.cells if has_tag(cell, "starter")).source = answer
+        if student == "changed-the-lesson":
+            assert notebook.cells[1].metadata.get("editable", True)
+            notebook.cells[1].source = notebook.cells[1].source.replace("float64", "float16")
+        if student == "skipped-the-check":
+            next(cell for cell in notebook.cells if has_tag(cell, "check")).metadata.tags = ["skip-execution"]
+        submit(course, student, "sample", notebook)
+
+    nbgrader(course, "autograde", "sample")
+    nbgrader(course, "generate_feedback", "sample")
+
+    assert scores(course) == {student: marks for student, (_, marks) in ANSWERS.items()}
+    assert "UserWarning" in feedback(course, "warned", "sample")
+    assert "inputs that you have not seen" in feedback(course, "looked-up", "sample")
+
+
+def test_a_course_keeps_its_teachers_settings_and_gains_the_marking_once(tmp_path):
+    config = tmp_path / "course" / "nbgrader_config.py"
+    config.parent.mkdir()
+    (tmp_path / "chapters").mkdir()
+    config.write_text("c = get_config()\nc.Execute.timeout = 5\n")
+    for _ in range(2):
+        write_handouts(tmp_path / "chapters", tmp_path)
+    assert "timeout = 5" in config.read_text() and config.read_text().count("configure(c)") == 1
 
 
 def test_every_assignment_is_a_valid_nbgrader_source(tmp_path):

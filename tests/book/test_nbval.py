@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 from contextlib import closing
 
 import nbformat
@@ -9,9 +10,10 @@ import pytest
 from nbformat.v4 import new_code_cell, new_output
 
 from tools import CHAPTERS, ROOT
+from tools.book import run_chapters
 from tools.exercises import has_tag
 
-from . import each_chapter
+from . import each_chapter, run
 from .rehearsal import rehearse
 
 pytestmark = pytest.mark.book
@@ -49,11 +51,13 @@ def test_one_run_finds_each_fault_of_a_chapter_and_of_its_handout(sample, tmp_pa
     sample.cells[first_exercise:first_exercise] = [
         compared("print(1)", "2\n"),
         new_code_cell("""display({"text/html": '<div class="boed-app">'}, raw=True)"""),
+        new_code_cell("with book_claim():\n    assert coin.entropy() > 1"),
         new_code_cell("torch.manual_seed(1); first = torch.rand(()); torch.manual_seed(1)"),
     ]
     sample.cells += [
-        compared("print(3)", "4\n", "solution"),
+        compared("%%solution\nprint(3)", "4\n", "solution"),
         compared("print(bool(torch.rand(()) == first), 'stray' in dir())", "True False\n", "solution"),
+        new_code_cell("%%solution\nwith book_claim():\n    assert 1 > 2", metadata={"tags": ["solution"]}),
         new_code_cell("torch.rand(tosses)"),  # only a solution defines this
     ]
 
@@ -62,7 +66,27 @@ def test_one_run_finds_each_fault_of_a_chapter_and_of_its_handout(sample, tmp_pa
     assert [fault.splitlines()[:2] for fault in faults] == [
         ["Cell outputs differ:", "print(1)"],
         ["A widget is not live:", """display({"text/html": '<div class="boed-app">'}, raw=True)"""],
+        ["Cell execution caused an exception:", "with book_claim():"],
         [r"A wrong answer gave 'Correct.\n':", "def entropy(p):"],
+        ["The graded trial misjudged a wrong answer:", "def entropy(p):"],
+        ["Cell execution caused an exception:", "torch.rand(tosses)"],  # in the handout
+        ["Cell outputs differ:", "%%solution"],
+        ["Cell execution caused an exception:", "%%solution"],
         ["Cell execution caused an exception:", "torch.rand(tosses)"],
-        ["Cell outputs differ:", "print(3)"],
     ]
+
+
+@pytest.mark.parametrize("true", ["clearly=True", "math.log(65)"], ids=["in the lesson", "in a solution"])
+def test_a_false_claim_fails_the_build_and_nbval_alone(sample, tmp_path, true):
+    false = {"clearly=True": "sigmas=-1e9", "math.log(65)": "-12345"}[true]
+    (cell,) = [cell for cell in sample.cells if true in cell.source]
+    cell.source = cell.source.replace(true, false)
+    nbformat.write(sample, tmp_path / "false.ipynb")
+    shutil.copy(ROOT / "conftest.py", tmp_path)
+
+    (fault,) = run_chapters([tmp_path / "false.ipynb"], jobs=1)
+    nbval = [sys.executable, "-m", "pytest", "--nbval-lax", "--nbval-current-env", "--color=no"]
+    report = run(*nbval, cwd=tmp_path, check=False)
+
+    assert "AssertionError" in fault and false in fault
+    assert "AssertionError" in report and false in report and " failed, " in report

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
@@ -13,6 +14,7 @@ import boedlib
 from boedlib import checks, exercises, plots, widgets
 from tools import book
 
+from . import NOTEBOOKS
 from .markup import RAW_MARKUP
 
 pytestmark = [pytest.mark.book, pytest.mark.xdist_group("site")]
@@ -71,7 +73,10 @@ def test_a_page_reads_well_in_the_dark_and_on_a_phone(page, address, name):
     assert page.get_attribute("html", "data-theme") == "dark"
     solutions = page.locator("article .admonition:has(> .admonition-title:text-matches('^Solution'))")
     assert solutions.count() == solutions.and_(page.locator(".toggle-hidden")).count()
-    assert page.locator("article .cell_input:visible", has_text="# Solution").count() == 0
+    assert page.locator("article .tag_solution").count() == solutions.locator(".tag_solution").count()
+    for exercise in page.locator("article section[id^=exercise-]").all():
+        assert exercise.locator("details, .dropdown").count() == 1 + exercise.locator(".tag_check").count()
+        assert not re.search("BEGIN SOLUTION|%%solution|Not attempted", exercise.text_content())
     page.evaluate(UNFOLD)
 
     assert page.locator("article .math:not(:has(mjx-container))").all_text_contents() == []
@@ -106,6 +111,11 @@ def test_every_link_within_the_site_leads_somewhere(html):
                 broken.append(f"{path.name}: {link['href']}")
     assert len(soups) == len(book.pages())
     assert broken == []
+
+
+def test_the_download_button_gives_the_file_that_binder_opens(html):
+    for path in NOTEBOOKS:
+        assert (html / "_sources" / "chapters" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_the_front_door_leads_to_the_welcome_page_and_search_finds_a_chapter(page, address):

@@ -8,7 +8,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from tools.book import run_chapters
-from tools.chapter import as_text, faults, keep_outputs, prepare, ruff
+from tools.chapter import as_text, faults, keep_outputs, lint_faults, prepare, ruff
 from tools.execute import output_faults
 from tools.exercises import exercise_faults
 from tools.handouts import without_links
@@ -18,6 +18,7 @@ from tools.teaching import teaching_faults
 
 def test_a_chapter_survives_a_round_trip_through_text(sample):
     assert markup_faults(sample) + exercise_faults(sample) + teaching_faults(sample) == []
+    assert lint_faults(sample) == []
     assert prepare(jupytext.reads(as_text(copy.deepcopy(sample)), "md:myst")) == sample
     assert sample.metadata["try_this"] == {"replace": "Bernoulli(0.2)", "with": "Bernoulli(0.5)"}
 
@@ -41,7 +42,7 @@ def test_stored_outputs_are_kept_only_while_the_code_is_the_same(sample):
         (r"$\newcommand{\E}{E}$", "no macros"),
         ("# A second title", "one top-level heading"),
         ("### Exercise 4: Unmarked\n\nNo difficulty.", "number exercises from 1"),
-        ("### Exercise 4: Unsolved\n\n**Derivation, hard.**", "no cell tagged solution"),
+        ("### Exercise 4: Unsolved\n\n**Derivation, hard.**", "one Markdown cell tagged solution"),
         ("### Exercise 4: Unchecked\n\n**Coding, hard.**", "needs one check"),
         (":::{admonition} Solution\n:class: dropdown\nShown.\n:::", "a handout would show it"),
     ],
@@ -62,6 +63,12 @@ def test_faulty_markup_is_named(sample, text, fault):
         ("# Check your answer\n", "", "with a comment"),
         ("Derivation, easy", "Derivation, medium", "an easy one"),
         ("## Further reading", "## Notes", "Further reading"),
+        ("p = torch.linspace", "assert coin\np = torch.linspace", "under `with book_claim():`"),
+        ("for tosses in", "assert coin\nfor tosses in", "under `with book_claim():`"),
+        ("%load_ext boedlib.exercises\n", "", "add %load_ext"),
+        ("**Try this:**", "Now", "'Try this:'"),
+        ("coin = torch.distributions.Bernoulli(0.2)", "coin = 0.3", "exactly once"),
+        ("estimate = ", "other = Bernoulli(0.2)\nestimate = ", "exactly once"),
     ],
 )
 def test_what_would_hinder_a_learner_is_named(sample, before, after, fault):
@@ -71,10 +78,18 @@ def test_what_would_hinder_a_learner_is_named(sample, before, after, fault):
     assert fault in found and found in faults(sample)
 
 
-def test_a_solution_may_assert_and_a_page_without_exercises_needs_no_further_reading(sample):
-    next(cell for cell in sample.cells if "for tosses" in cell.source).source += "\nassert tosses"
-    assert teaching_faults(sample) == []
+def test_only_a_chapter_with_exercises_needs_further_reading_and_a_change_to_try(sample):
+    del sample.metadata["try_this"]
+    assert "record the invited change" in "".join(teaching_faults(sample))
     assert teaching_faults(new_notebook(cells=[new_markdown_cell("# Errata")])) == []
+
+
+def test_a_solution_is_linted_and_its_use_of_an_import_counts(sample):
+    sample.cells[1].source = sample.cells[1].source.replace("import math", "import json\nimport math")
+    assert "`json` imported but unused" in "".join(lint_faults(sample))
+    next(cell for cell in sample.cells if "for tosses" in cell.source).source += "\njson.dumps(missing)"
+    (fault,) = lint_faults(sample)
+    assert "Undefined name `missing`" in fault
 
 
 @pytest.mark.parametrize("columns", [80, 81])
