@@ -15,9 +15,11 @@ class Belief:
 
     Attributes:
         data: The observations that it reflects.
+        warning: Why it may not be trusted, if there is a reason.
     """
 
     data: Data
+    warning: str
 
     def updated(self, data: Data) -> "Belief":
         """The belief given ``data``, which holds this one's observations and then more."""
@@ -35,8 +37,10 @@ class Belief:
         """The one earlier belief that may still be a parent after ``count`` observations."""
         return count - count % _BLOCK
 
-    def warn_if_rough(self) -> None:
-        """Warn if the belief has become too coarse to trust."""
+    @property
+    def checked(self) -> "Belief":
+        """The belief to report, after any checks that are too slow to make at every update."""
+        return self
 
     def as_prior(self) -> Prior:
         """The belief as the prior of the next step."""

@@ -38,8 +38,11 @@ class Data:
         designs, outcomes = torch.cat([self.designs, more.designs]), torch.cat([self.outcomes, more.outcomes])
         return Data(self.model, designs, outcomes)
 
-    def log_likelihood(self, theta: Theta) -> Tensor:
-        r""":math:`\sum_t \log p(y_t|\theta,\xi_t)` for each draw, summed in float64 and in bounded memory."""
+    def log_likelihood(self, theta: Theta, simulated: bool = False) -> Tensor:
+        r""":math:`\sum_t \log p(y_t|\theta,\xi_t)` for each draw, summed in float64 and in bounded memory.
+
+        If ``simulated``, each draw is given outcomes of its own making, with the same designs and gaps.
+        """
         model = self.model
         batch = model.batch_shape(theta)
         total = torch.zeros(batch, dtype=torch.float64, device=model.traits.device)
@@ -47,7 +50,10 @@ class Data:
         for start in range(0, len(self), at_once):
             part = (slice(start, start + at_once), *(None,) * len(batch))
             y, outcome = model.cast(self.outcomes[part]), model.outcome(theta, self.designs[part])
-            if (gaps := y.isnan()).any():
+            gaps = y.isnan()
+            if simulated:
+                y = outcome.sample()
+            if gaps.any():
                 filled = y.where(~gaps, model.example.to(y))
                 terms = log_density_without(outcome, filled, gaps, len(model.traits.shape))
             else:

@@ -1,6 +1,7 @@
 """An experiment that is designed one step at a time."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from ..problem.draws import Draws
 from ..problem.finite import FiniteSpace
 from ..problem.model import Model, as_model
 from ..problem.priors import Prior, Theta
+from ..search.results import ConvergenceWarning
 from . import records, reports, storage
 from .belief import Belief
 from .data import Data
@@ -329,27 +331,35 @@ class Experiment:
 
     def _add(self, runs: Data, locate: Callable[[RowError], str]) -> None:
         with TURN:
-            self._belief()
+            self._catch_up()
             data = self._state.data.plus(runs)
             try:
-                beliefs = self._caught_up(data)
+                beliefs = self._beliefs_given(data)
             except RowError as error:
                 raise ValueError(locate(RowError(str(error), error.row - len(self), "outcome"))) from None
-            beliefs[len(data)].warn_if_rough()
+            if warning := beliefs[len(data)].warning:
+                warnings.warn(warning, ConvergenceWarning, stacklevel=3)
             self._state = _State(data, beliefs)
 
-    def _belief(self) -> Belief:
-        """The posterior, after taking in any loaded observations."""
-        with TURN:
-            if len(self) not in self._state.beliefs:
-                try:
-                    self._state = self._state._replace(beliefs=self._caught_up(self._state.data))
-                except RowError as error:
-                    raise ValueError(f"Observation {error.row + 1} of the loaded file: {error}") from None
-                self._state.beliefs[len(self)].warn_if_rough()
-            return self._state.beliefs[len(self)]
+    def _catch_up(self) -> None:
+        """Take in any loaded observations."""
+        if len(self) not in self._state.beliefs:
+            try:
+                self._state = self._state._replace(beliefs=self._beliefs_given(self._state.data))
+            except RowError as error:
+                raise ValueError(f"Observation {error.row + 1} of the loaded file: {error}") from None
 
-    def _caught_up(self, data: Data) -> dict[int, Belief]:
+    def _belief(self) -> Belief:
+        """The posterior to report, with any warning that tell has not given."""
+        with TURN:
+            told = self._state.beliefs.get(len(self))
+            self._catch_up()
+            belief = self._state.beliefs[len(self)].checked
+        if belief.warning and belief is not told:
+            warnings.warn(belief.warning, ConvergenceWarning, stacklevel=4)
+        return belief
+
+    def _beliefs_given(self, data: Data) -> dict[int, Belief]:
         """The belief given ``data``, reached by the one route that its parents fix, and its checkpoint."""
         held, route = self._state.beliefs, [len(data)]
         while route[-1] not in held:

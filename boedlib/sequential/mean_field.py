@@ -6,7 +6,8 @@ deviations, so one learning rate serves a vague prior and a posterior a million 
 """
 
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro
@@ -17,12 +18,13 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor
 from torch.distributions import ComposeTransform, kl_divergence
 
+from .._context import cached_property, seeded
 from .._inputs import brief
 from ..problem.families import Family
 from ..problem.priors import IndependentPrior, Theta
-from ..search.results import ConvergenceWarning
 from .belief import Belief
 from .data import Data
+from .particles import Particles
 
 __all__ = ["MeanFieldFit"]
 
@@ -32,6 +34,9 @@ _MOST_ROUNDS = 200
 _TRUSTED = 3.0  # standard deviations, beyond which a round's units no longer hold
 _DRAWS = 2**15
 _ONE_BY_ONE = 32  # observations; later fits start from the one at the last power of two
+_ADVICE = 'Check the outcome\'s units and its coding, or use posterior="particles".'
+_PILOT = 256  # particles that look for a better mode
+_BETTER = 4.0  # nats of mean log density, beyond one for each entry, at which theirs is another mode
 
 
 def _as_site(family: Family, free: Tensor) -> Any:
@@ -78,6 +83,7 @@ class MeanFieldFit(Belief):
     data: Data
     families: dict[str, Family]
     free: dict[str, Tensor]
+    warning: str = ""
 
     @classmethod
     def start(cls, data: Data) -> "MeanFieldFit":
@@ -101,7 +107,7 @@ class MeanFieldFit(Belief):
         if not data[len(self.data) :].log_likelihood(self.as_prior().sample((_SAMPLES,))).isfinite().all():
             raise ValueError(
                 f"The outcome {brief(data.outcomes[-1])} is impossible under some or all parameter values. "
-                'Check its units and its coding, or use posterior="particles".'
+                + _ADVICE
             )
         fit, rate, before = MeanFieldFit(data, self.families, self.free), 0.2, None
         for _ in range(_MOST_ROUNDS):
@@ -115,12 +121,18 @@ class MeanFieldFit(Belief):
                     return fit
                 rate /= 4
             before = step
-        warnings.warn(
-            'The mean-field fit has not settled. Check the outcome\'s units, or use posterior="particles".',
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-        return fit
+        return replace(fit, warning=f"The mean-field fit has not settled. {_ADVICE}")
+
+    @cached_property
+    def checked(self) -> "MeanFieldFit":
+        """The fit, with a warning if particles find a mode that explains the observations far better."""
+        model = self.data.model
+        with seeded(0, "check"), torch.no_grad(), suppress(ValueError):
+            theta = self.as_prior().sample((_PILOT,))
+            own = (model.prior.log_prob(theta) + self.data.log_likelihood(theta)).mean()
+            if Particles.restart(self.data, _PILOT).mean_log_joint > own + _BETTER + model.size:
+                return replace(self, warning=f"The mean-field fit is held in a lesser mode. {_ADVICE}")
+        return self
 
     @torch.enable_grad()
     def improved(self, rate: float) -> tuple["MeanFieldFit", Tensor]:
@@ -167,9 +179,7 @@ class MeanFieldFit(Belief):
                 path.append(position.detach().clone())
         step = torch.stack(path[-_STEPS // 2 :]).mean(0) if len(path) > _STEPS else path[-1]
         if not step.isfinite().all():
-            raise ArithmeticError(
-                'The mean-field fit became NaN. Check the outcome\'s units, or use posterior="particles".'
-            )
+            raise ArithmeticError(f"The mean-field fit became NaN. {_ADVICE}")
         return MeanFieldFit(self.data, families, free_at(step)), step
 
     def as_prior(self) -> IndependentPrior:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..problem.coordinates import Coordinates
+from ..problem.draws import pick_at
 from ..problem.priors import Theta
 from .data import Data
 
@@ -36,9 +37,28 @@ class Cloud(NamedTuple):
     settled: Tensor
     arriving: Tensor
 
-    def take(self, index: Tensor) -> "Cloud":
+    def take(self, index: Tensor | slice) -> "Cloud":
         theta = {name: value[index] for name, value in self.theta.items()}
         return Cloud(theta, self.settled[index], self.arriving[index])
+
+    def even(self) -> Tensor:
+        """Normalised log weights that are all equal."""
+        return torch.zeros_like(self.settled).log_softmax(0)
+
+    def resample(self, log_weights: Tensor, count: int) -> "Cloud":
+        """Systematic resampling. Copies stay side by side, so the cloud's two halves share almost none."""
+        levels = (torch.arange(count, dtype=torch.float64) + torch.rand((), dtype=torch.float64)) / count
+        return self.take(pick_at(log_weights.softmax(0).cumsum(0), levels))
+
+    def columns(self) -> Tensor:
+        """A row for each entry of each parameter, with a value for each particle."""
+        return torch.cat([value.reshape(len(value), -1).T.double() for value in self.theta.values()])
+
+    @staticmethod
+    def join(clouds: list["Cloud"]) -> "Cloud":
+        thetas, settled, arriving = zip(*clouds, strict=True)
+        theta = {name: torch.cat([part[name] for part in thetas]) for name in thetas[0]}
+        return Cloud(theta, torch.cat(settled), torch.cat(arriving))
 
 
 def _where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -3,25 +3,31 @@ r"""Weighted particles that take in each observation by tempering, resampling an
 An observation's likelihood enters as :math:`p(y|\theta,\xi)^\beta`, with :math:`\beta` rising from 0 to 1.
 Each rise is the largest that keeps half of the effective sample size, after which the particles are resampled
 and moved. So a likelihood of any sharpness is taken in without leaving all the weight on a few particles.
+
+Moves are local, so they seldom bring back a mode that early observations emptied. Such a mode can only matter
+again if later observations fit it far better than they fit the particles. Their misfit is therefore added up,
+and once there is enough, the particles are checked against a restart, which takes in all the observations
+together from the prior and so knows nothing of their order. The check waits until the posterior is used.
 """
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.optimize import brentq
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._context import cached_property, next_seed, seeded
 from .._inputs import brief
-from ..problem.draws import Draws, Weighted, pick_at
+from ..problem.draws import Draws
 from ..problem.model import Model
 from ..problem.priors import Prior, Theta
-from ..search.results import ConvergenceWarning
 from .belief import Belief
 from .data import Data
+from .iterated import IteratedPrior
 from .moves import Cloud, Mover
 
 __all__ = ["Particles", "Reweighted"]
@@ -31,6 +37,16 @@ _SMALLEST_RISE = 1e-200
 _FEW = 64  # particles that cannot describe a posterior's shape
 _FEW_DRAWS = 100  # effective draws, at which a mean is off by a tenth of a standard deviation
 _SEARCHES = 128  # clouds to look through for particles that an observation allows
+
+_GOOD_FIT = 0.75  # the quantile of simulated outcomes' log likelihoods that a rival mode might reach
+_USUAL_MISFIT = 0.75  # nats below that for each observation, which are put down to chance
+_SURPRISE = 3.0  # further nats that call for a check; they would raise a mode twentyfold
+_LEAST_DOUBT = 1 / 32  # of a surprise for each update, since a rival may also gain slowly
+_PATIENCE = 4  # an update checks first after this many surprises, if they are also one in this many outcomes
+_PILOT_WORK, _PILOT_SIZES = 2**17, (128, 1024)  # a first restart's particles times observations; its limits
+_RESTARTS = 3  # of full size, before the search for two runs that agree is given up
+_CHANCE_GAP = 4.0  # between two runs, times the root of their size: 4 standard errors if a quarter count
+_SAME_EVIDENCE = 1.0  # nats by which two runs may differ though neither has missed a larger mode
 
 
 def _effective_size(log_weights: Tensor) -> float:
@@ -48,12 +64,6 @@ def _next_rise(log_weights: Tensor, arriving: Tensor, most: float) -> float:
     if surplus(high) >= 0:
         return most
     return math.exp(brentq(surplus, low, high, xtol=0.02) if surplus(low) > 0 else low)
-
-
-def _resample(cloud: Cloud, log_weights: Tensor, count: int) -> Cloud:
-    """Systematic resampling. Copies stay side by side, so the two halves of the cloud share almost none."""
-    levels = (torch.arange(count, dtype=torch.float64) + torch.rand((), dtype=torch.float64)) / count
-    return cloud.take(pick_at(log_weights.softmax(0).cumsum(0), levels))
 
 
 def _from_prior(model: Model, count: int) -> Cloud:
@@ -86,10 +96,8 @@ def _search(clouds: Iterable[Cloud], arriving: Data, count: int) -> tuple[Cloud,
             break
     if not total:
         return None
-    thetas, settled, log_likelihood = zip(*found, strict=True)
-    theta = {name: torch.cat([part[name] for part in thetas]) for name in thetas[0]}
-    cloud = Cloud(theta, torch.cat(settled), torch.cat(log_likelihood))
-    return _resample(cloud, torch.zeros_like(cloud.settled), count), math.log(total / (count * len(found)))
+    cloud = Cloud.join(found)
+    return cloud.resample(cloud.even(), count), math.log(total / (count * len(found)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,38 +108,67 @@ class Particles(Belief):
         cloud: The particles.
         log_weights: Their normalised log weights.
         log_evidence: An estimate of :math:`\log p(y_{1:t}|\xi_{1:t})`, from the mean weights so far.
+        seed: Seeds the work that is left until it is needed.
+        doubt: The misfit since an update last began from checked particles, counted in surprises.
+        due: Whether these particles need a check of their own.
+        suspect: The last of their ancestors that did.
     """
 
     data: Data
     cloud: Cloud
     log_weights: Tensor
-    log_evidence: float
+    log_evidence: float = 0.0
+    seed: int = 0
+    warning: str = ""
+    doubt: float = 0.0
+    due: bool = False
+    suspect: "Particles | None" = None
 
     @classmethod
     def start(cls, data: Data, count: int) -> "Particles":
         """Draws from the prior, before any observation."""
         cloud = _from_prior(data.model, count + count % 2)
-        return cls(data, cloud, torch.zeros_like(cloud.settled).log_softmax(0), 0.0)
+        return cls(data, cloud, cloud.even(), seed=next_seed())
+
+    @classmethod
+    def restart(cls, data: Data, count: int) -> "Particles":
+        """The posterior from all the observations at once."""
+        clouds = (_from_prior(data.model, count) for _ in itertools.count())
+        if not (found := _search(clouds, data, count)):
+            raise _impossible(data)
+        return cls(data[:0], found[0], found[0].even(), found[1], next_seed()).tempered(data, found[0])
 
     def updated(self, data: Data) -> "Particles":
+        if self.doubt >= max(_PATIENCE, len(self.data) / _PATIENCE):
+            checked = self.checked
+            return replace(checked, doubt=0.0, due=bool(checked.warning), suspect=None).updated(data)
         arriving = data[len(self.data) :]
-        cloud = _meet(self.cloud, arriving)
-        allowed = int((cloud.arriving + self.log_weights).isfinite().sum())
-        if allowed >= min(_FEW, len(self.log_weights)):
-            return self.tempered(data, len(self.data), cloud, self.log_weights, self.log_evidence)
-        count, even = len(self.log_weights), torch.zeros_like(self.log_weights).log_softmax(0)
-        mover = Mover(self.data, data[:0], self.cloud)
-        sweeps = mover.sweeps(_resample(self.cloud, self.log_weights, count), 0.0)
-        if len(self.data) and (found := _search((mover.cloud for _ in sweeps), arriving, count)):
-            return self.tempered(data, len(self.data), found[0], even, self.log_evidence + found[1])
-        if found := _search((_from_prior(data.model, count) for _ in itertools.count()), data, count):
-            return self.tempered(data, 0, found[0], even, found[1])
-        raise _impossible(data)
+        new = self.taking(data, arriving)
+        if not len(self.data):  # one observation has no order
+            return new
 
-    def tempered(
-        self, data: Data, settled: int, cloud: Cloud, log_weights: Tensor, log_evidence: float
-    ) -> "Particles":
-        """Take in the observations after the first ``settled``. ``cloud`` holds their log likelihood."""
+        some = new.cloud.take(slice(None, None, max(len(self.log_weights) // _FEW, 1)))
+        good = arriving.log_likelihood(some.theta, simulated=True).quantile(_GOOD_FIT)
+        misfit = good - (new.mean_log_joint - self.mean_log_joint) - _USUAL_MISFIT * len(arriving)
+        doubt = self.doubt + float((misfit / _SURPRISE).nan_to_num(1.0).clamp(_LEAST_DOUBT, len(arriving)))
+        due = int(doubt) > int(self.doubt) or len(arriving) > 1  # a block's total can hide a surprise
+        return replace(new, doubt=doubt, due=due, suspect=self if self.due else self.suspect)
+
+    def taking(self, data: Data, arriving: Data) -> "Particles":
+        """Take in ``arriving``, the end of ``data``, with a search if it rules out nearly every particle."""
+        cloud, count = _meet(self.cloud, arriving), len(self.log_weights)
+        if (cloud.arriving + self.log_weights).isfinite().sum() >= min(_FEW, count):
+            return self.tempered(data, cloud)
+        mover = Mover(self.data, data[:0], self.cloud)
+        sweeps = mover.sweeps(self.cloud.resample(self.log_weights, count), 0.0)
+        if len(self.data) and (found := _search((mover.cloud for _ in sweeps), arriving, count)):
+            allowed = replace(self, log_weights=cloud.even(), log_evidence=self.log_evidence + found[1])
+            return allowed.tempered(data, found[0])
+        return self.restart(data, count)
+
+    def tempered(self, data: Data, cloud: Cloud) -> "Particles":
+        """Take in the observations that ``data`` adds. ``cloud`` holds their log likelihood."""
+        log_weights, log_evidence = self.log_weights, self.log_evidence
         beta, rises, mover = 0.0, [], None
         while True:
             rises.append(_next_rise(log_weights, cloud.arriving, 1 - beta))
@@ -142,18 +179,45 @@ class Particles(Belief):
             beta += rises[-1]
             if _endless(rises, beta):
                 raise _outlier(data)
-            mover = mover or Mover(data[:settled], data[settled:], self.cloud)
-            cloud = mover.rejuvenate(_resample(cloud, log_weights, len(log_weights)), beta)
-            log_weights = torch.zeros_like(log_weights).log_softmax(0)
+            mover = mover or Mover(self.data, data[len(self.data) :], self.cloud)
+            cloud = mover.rejuvenate(cloud.resample(log_weights, len(log_weights)), beta)
+            log_weights = cloud.even()
         if cloud.arriving.max() < -1 / torch.finfo(data.model.traits.dtype).eps:  # rounding hides all else
             raise _outlier(data)
         cloud = Cloud(cloud.theta, cloud.settled + cloud.arriving, torch.zeros_like(cloud.arriving))
-        if mover is not None:
-            _warn_if_collapsed(data.model, cloud)
-        return Particles(data, cloud, log_weights.log_softmax(0), log_evidence)
+        warning = _collapse(data.model, cloud) if mover or self.warning else ""
+        return Particles(data, cloud, log_weights.log_softmax(0), log_evidence, self.seed, warning)
+
+    @cached_property
+    def checked(self) -> "Particles":
+        """These particles if a restart bears them out, and otherwise the run with the most evidence."""
+        if not self.due and (self.suspect is None or self.suspect.checked is self.suspect):
+            return self
+        best, count = self, len(self.log_weights)
+        pilot = min(max(_PILOT_WORK // len(self.data) // 2 * 2, _PILOT_SIZES[0]), _PILOT_SIZES[1], count)
+        with seeded(self.seed, f"check {len(self.data)}"), torch.no_grad():
+            for size in [pilot] + [count] * _RESTARTS:
+                try:
+                    other = self.restart(self.data, size)
+                except ValueError:  # the observations rule out nearly all of the prior
+                    return best
+                if _agree(best, other):
+                    return best
+                if size == count and other.log_evidence > best.log_evidence - _SAME_EVIDENCE:
+                    best = other
+        return replace(
+            best,
+            warning="Independent runs of the particles disagree, so the posterior may lack a mode or weigh "
+            "its modes wrongly. Use more particles or a narrower prior, and look for outlying observations.",
+        )
+
+    @cached_property
+    def mean_log_joint(self) -> float:
+        r""":math:`\mathbb{E}[\log p(\theta, y_{1:t}|\xi_{1:t})]` under the posterior."""
+        return float((self.log_weights.exp() * self.cloud.settled).nansum())  # 0 times infinity counts as 0
 
     def as_prior(self) -> Prior:
-        return _IteratedPrior(self)
+        return IteratedPrior(self.data, self.cloud, self.log_weights, self.log_evidence, self.seed)
 
     def draws(self) -> tuple[Theta, Tensor]:
         return self.cloud.theta, self.log_weights.exp()
@@ -162,8 +226,7 @@ class Particles(Belief):
         prior = self.data.model.prior
         if not (prior.has_density and prior.normalized):
             raise ValueError("The entropy needs the prior's normalised density. Use summary() or rmse().")
-        weights = self.log_weights.exp()
-        return self.log_evidence - float(weights @ self.cloud.settled.where(weights > 0, 0.0))
+        return self.log_evidence - self.mean_log_joint
 
 
 class Reweighted(Particles):
@@ -174,29 +237,25 @@ class Reweighted(Particles):
         prior = data.model.prior
         assert isinstance(prior, Draws)
         zeros = torch.zeros_like(prior.weights)
-        return cls(data, Cloud(prior.theta, zeros, zeros), prior.weights.log(), 0.0)
+        return cls(data, Cloud(prior.theta, zeros, zeros), prior.weights.log())
 
     def updated(self, data: Data) -> "Reweighted":
         log_weights = self.log_weights + _meet(self.cloud, data[len(self.data) :]).arriving
         if not log_weights.isfinite().any():
             raise _impossible(data)
-        log_evidence = self.log_evidence + float(log_weights.logsumexp(0))
-        return Reweighted(data, self.cloud, log_weights.log_softmax(0), log_evidence)
+        count, left = len(log_weights), _effective_size(log_weights)
+        discrete = all(support.is_discrete for support in data.model.prior.supports.values())
+        warning = ""
+        if left < min(_FEW_DRAWS, count / 2) and not (discrete and count < _FEW_DRAWS):
+            warning = (
+                f"Few of the prior's draws still count: an effective {left:.0f} of {count}. Draws can only "
+                "be reweighted, so the posterior is rough. Give more draws, or fit a distribution to them "
+                "and use that as the prior."
+            )
+        return Reweighted(data, self.cloud, log_weights.log_softmax(0), warning=warning)
 
     def as_prior(self) -> Prior:
         return Draws(*self.draws())
-
-    def warn_if_rough(self) -> None:
-        count, left = len(self.log_weights), _effective_size(self.log_weights)
-        discrete = all(support.is_discrete for support in self.data.model.prior.supports.values())
-        if left < min(_FEW_DRAWS, count / 2) and not (discrete and count < _FEW_DRAWS):
-            warnings.warn(
-                f"Few of the prior's draws still count: an effective {left:.0f} of {count}. Draws can only "
-                "be reweighted, so the posterior is rough. Give more draws, or fit a distribution to them "
-                "and use that as the prior.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
 
 
 def _impossible(data: Data) -> ValueError:
@@ -220,39 +279,32 @@ def _outlier(data: Data) -> ValueError:
     )
 
 
-def _warn_if_collapsed(model: Model, cloud: Cloud) -> None:
+def _collapse(model: Model, cloud: Cloud) -> str:
+    """A warning if the moves have failed to separate the copies of the particles."""
     count, supports = len(cloud.settled), model.prior.supports
     columns = [
         v.reshape(count, -1)[:, 0] for name, v in cloud.theta.items() if not supports[name].is_discrete
     ]
     if columns and (distinct := max(len(column.unique()) for column in columns)) < count / 20:
-        warnings.warn(
+        return (
             f"Only {distinct} of the {count} particles are distinct, so the posterior is rough. "
-            "Use more particles, a float64 model, or a prior with a density.",
-            ConvergenceWarning,
-            stacklevel=8,
+            "Use more particles, a float64 model, or a prior with a density."
         )
+    return ""
 
 
-class _IteratedPrior(Weighted):
-    r"""Draws from the particles, with the unnormalised density :math:`p(\theta) \prod_t p(y_t|\theta,\xi_t)`.
+def _agree(first: Particles, second: Particles) -> bool:
+    """A Kolmogorov-Smirnov test on each entry of the parameters. ``second`` has no more particles.
 
-    The density is divided by the estimated evidence. That only brings the unknown constant near one.
+    The distribution functions are compared on the arcsine scale, where their noise is the same throughout,
+    so a small mode that only one run holds stands out.
     """
-
-    normalized = False
-
-    def __init__(self, particles: Particles) -> None:
-        self.particles, self.prior = particles, particles.data.model.prior
-        self.shapes, self.supports = self.prior.shapes, self.prior.supports
-        self.has_density = self.prior.has_density
-        super().__init__(*particles.draws())
-
-    def __repr__(self) -> str:
-        return f"{len(self.cumulative)} particles for ({', '.join(self.shapes)})"
-
-    def log_prob(self, theta: Theta) -> Tensor:
-        log_prior = self.prior.log_prob(theta)
-        return log_prior + (self.particles.data.log_likelihood(theta) - self.particles.log_evidence).to(
-            log_prior
-        )
+    gaps = []
+    for columns in zip(first.cloud.columns(), second.cloud.columns(), strict=True):
+        angles = []
+        for column, run in zip(columns, (first, second), strict=True):
+            ordered, order = column.sort()
+            below = pad(run.log_weights[order].exp().cumsum(0), (1, 0)).clamp(max=1)
+            angles.append(below[torch.searchsorted(ordered, torch.cat(columns))].sqrt().asin())
+        gaps.append(float((angles[0] - angles[1]).abs().max()))
+    return max(gaps) < _CHANCE_GAP / math.sqrt(min(len(second.log_weights), _PILOT_SIZES[1]))
