@@ -4,8 +4,10 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -22,7 +24,7 @@ from . import records, reports, storage
 from .belief import Belief
 from .data import Data
 from .mean_field import MeanFieldFit
-from .observations import RowError, check_one, check_table
+from .observations import Order, RowError, check_one, check_table
 from .particles import Particles, Reweighted
 from .settings import bound_from_json, bound_to_json, check_options, find_design
 
@@ -30,6 +32,8 @@ __all__ = ["Experiment"]
 
 _PARTICLES, _MOST_PARTICLES = 4096, 2**20
 _FIELDS = ("model", "seed", "settings", "observations", "asked")
+_ORDER = "label_order"
+_SAME_MODEL = 1e-4  # the relative difference in a fingerprint that another processor might cause
 
 
 class _State(NamedTuple):
@@ -37,7 +41,9 @@ class _State(NamedTuple):
 
     data: Data
     beliefs: dict[int, Belief]  # by their numbers of observations; after loading, they lag until first needed
+    order: Order
     asked: Tensor | None = None
+    asked_of_this_model: bool = True  # a file with no fingerprint leaves that unknown
 
 
 class Experiment:
@@ -46,6 +52,11 @@ class Experiment:
     Each design maximises the EIG of one more observation, with the posterior so far as the prior:
 
     .. math:: p(\theta|y_{1:t},\xi_{1:t}) \propto p(\theta) \prod_{s=1}^t p(y_s|\theta,\xi_s).
+
+    Particles can lose a mode that early outliers rule out. So after observations that they fit badly, they
+    are checked against a run that takes all the observations at once, and give way to it if it finds more. If
+    no two runs agree there is a :class:`ConvergenceWarning`. A mean-field fit is only warned of. The check is
+    made when the posterior is next used.
 
     Every result depends only on the model, the seed, the settings and the observations in their order.
     Calls from several threads take turns.
@@ -104,7 +115,15 @@ class Experiment:
         data, kind = Data.empty(model), Reweighted if isinstance(model.prior, Draws) else Particles
         with self._stream("start", data):
             belief = kind.start(data, particles) if particles else MeanFieldFit.start(data)
-        self._state = _State(data, {0: belief})
+        self._state = _State(data, {0: belief}, {})
+        if bound is not None:
+            try:
+                bound.check(model.with_prior(belief.as_prior()))
+            except ValueError as error:
+                raise ValueError(
+                    f"{bound!r} could not serve once the posterior is the prior. Leave out bound, or pass it "
+                    f"to the first ask alone. {error}"
+                ) from None
 
     def __len__(self) -> int:
         return len(self._state.data)
@@ -121,7 +140,11 @@ class Experiment:
 
     @property
     def posterior(self) -> Prior:
-        """The present beliefs. ``model.with_prior(experiment.posterior)`` is the next design problem."""
+        """The present beliefs. ``model.with_prior(experiment.posterior)`` is the next design problem.
+
+        Under it :func:`evaluate` moves the particles on to fresh values and finds the density's constant, so
+        their number does not cap the EIG.
+        """
         return self._belief().as_prior() if len(self) else self.model.prior
 
     def ask(self, bound: Bound | None = None, *, exclude: Any = None, **options: Any) -> Tensor:
@@ -150,9 +173,10 @@ class Experiment:
                 seed = options.pop("seed", next_seed())
             bound = bound_from_json(self._settings["bound"]) if bound is None else bound
             result = find_design(problem, bound, self._settings["optimize"] | options, seed)
+            design = self.model.cast(result.design)
             if usual and not result.interrupted:
-                self._state = self._state._replace(asked=result.design.clone())
-        return result.design
+                self._state = self._state._replace(asked=design.clone(), asked_of_this_model=True)
+        return design
 
     def tell(self, design: Any, y: Any, *, skipna: bool = False, allow_outside: bool = False) -> None:
         """Record one outcome and update the posterior. An error or Ctrl-C leaves the experiment unchanged.
@@ -166,11 +190,12 @@ class Experiment:
             allow_outside: Record the run even if the space would not offer its design.
 
         Raises:
-            ValueError: If the design or outcome has the wrong shape, is not finite or is impossible.
+            ValueError: If the design or outcome has the wrong shape, is not finite or is impossible. Also if
+                it has labels that the model does not name, and they are not in the order first told.
         """
         with seeded(0):
-            run = check_one(self.model, design, y, skipna, allow_outside)
-        self._add(run, str)
+            order = dict(self._state.order)
+            self._add(check_one(self.model, design, y, skipna, allow_outside, order), order, str)
 
     def tell_many(
         self, designs: Any, outcomes: Any, *, skipna: bool = False, allow_outside: bool = False
@@ -187,9 +212,10 @@ class Experiment:
             ValueError: Naming the row, by its pandas label or counting from 0, and the column.
         """
         with seeded(0):
-            runs, locate = check_table(self.model, designs, outcomes, skipna, allow_outside)
-        if len(runs):
-            self._add(runs, locate)
+            order = dict(self._state.order)
+            runs, locate = check_table(self.model, designs, outcomes, skipna, allow_outside, order)
+            if len(runs):
+                self._add(runs, order, locate)
 
     def sample(self, n: int, *, seed: int | None = None) -> Theta:
         """``n`` posterior draws of each parameter, along a first dimension.
@@ -231,6 +257,9 @@ class Experiment:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the experiment as JSON. If the save fails or is killed, any previous file stays whole.
 
+        If the previous file has observations that this experiment lacks, or cannot be read, it is kept beside
+        the new one with a warning: ``run.json`` as ``run.replaced-1.json``, or the next number that is free.
+
         The file holds what cannot be recomputed, and no code::
 
             {
@@ -242,13 +271,14 @@ class Experiment:
               "observations": [
                 {"design": [0.5, 1.0], "outcome": [0.61, 0.33]}
               ],
-              "asked": {"design": [0.9, 0.9], "checksum": 1234567890}
+              "asked": {"design": [0.9, 0.9], "checksum": 1234567890, "fingerprint": [0.8, 0.8, ...]}
             }
 
         ``model`` gives shapes. Numbers are exact to the last bit. ``asked`` is the design that awaits its
-        outcome, or ``null``; its checksum covers the seed, settings and observations, and it is dropped if
-        those are edited. Keys that you add, at the top or in an observation, survive loading and saving. A
-        file may be up to 30 MB, which is over a million numbers.
+        outcome, or ``null``. Its checksum covers the seed, settings and observations, its fingerprint covers
+        the model, and it is dropped if any of those change. ``label_order`` is added if columns that the
+        model does not name were told. Keys that you add, at the top or in an observation, survive loading
+        and saving. A file may be up to 30 MB, which is over a million numbers.
 
         Version 2 is written only where it is needed. It gives designs by name if the space has names, and
         outcomes by site if there are several. A missing reading is ``null``, and a run outside the space has
@@ -257,14 +287,23 @@ class Experiment:
             {"design": {"dose": 12.0, "solvent": "oil"}, "outcome": [0.61, null], "allow_outside": true}
         """
         with TURN:
-            model, (data, _, asked) = self.model, self._state
-            rows, version = records.to_rows(data, self._row_notes)
-            waiting = None
-            if asked is not None:
-                waiting = {"design": records.design_to_json(model, asked), "checksum": self._checksum()}
-            values = records.shapes(model), self.seed, self._settings, rows, waiting
-            storage.write(
-                storage.as_path(path), self._notes | dict(zip(_FIELDS, values, strict=True)), version
+            model, state = self.model, self._state
+            rows, version = records.to_rows(state.data, self._row_notes)
+            asked = None
+            if state.asked is not None:
+                asked = {"design": records.design_to_json(model, state.asked), "checksum": self._checksum()}
+                if state.asked_of_this_model:
+                    asked["fingerprint"] = records.fingerprint(model)
+            values = records.shapes(model), self.seed, self._settings, rows, asked
+            fields = self._notes | dict(zip(_FIELDS, values, strict=True))
+            if state.order:
+                fields[_ORDER] = state.order
+            kept = storage.write(storage.as_path(path), fields, version, self._supersedes)
+        if kept:
+            warnings.warn(
+                f"{os.fspath(path)} held observations that this experiment lacks, or could not be read. The "
+                f"old file is kept as {kept}. To merge the two, load it and tell what is missing.",
+                stacklevel=2,
             )
 
     @classmethod
@@ -273,8 +312,9 @@ class Experiment:
 
         The posterior is recomputed from the observations when it is first needed, so you may correct an
         observation in an editor, or load under a revised prior. A design that was asked for before the save
-        is asked again on any machine. Other designs match the original's given the same software, processor
-        and number of threads; elsewhere they agree up to Monte Carlo error.
+        is asked again on any machine, unless the observations or the model have changed. (Files that have no
+        fingerprint cannot show a change of model.) Other designs match the original's given the same
+        software, processor and number of threads; elsewhere they agree up to Monte Carlo error.
 
         Args:
             path: A file from :meth:`save`, in UTF-8 or UTF-16 with any line endings, of at most 64 MB.
@@ -302,18 +342,32 @@ class Experiment:
             records.field(fields, "seed", int | float),
         )
         options, bound = settings.pop("optimize", {}), bound_from_json(settings.pop("bound", None))
-        experiment = cls(model, seed=seed, bound=bound, **settings, **options)
-        with seeded(0):
-            rows = records.field(fields, "observations", list)
-            data, experiment._row_notes = records.from_rows(model, rows, version)
+        experiment = cls(model, seed=seed, **settings, **options)
+        experiment._settings["bound"] = bound_to_json(
+            bound, model
+        )  # the file opens even if ask cannot use it
+        data, experiment._row_notes = records.from_fields(model, fields, version)
         experiment._notes = {key: value for key, value in fields.items() if key not in _FIELDS}
-        experiment._state = experiment._state._replace(data=data)
+        order = records.field({_ORDER: {}} | fields, _ORDER, dict)
+        order = {part: records.field(order, part, list) for part in order}
+        experiment._state = experiment._state._replace(data=data, order=order)
 
         asked = fields.get("asked")
         if isinstance(asked, dict) and asked.get("checksum") == experiment._checksum():
             with suppress(ValueError, TypeError):  # the space has changed, so ask afresh
-                experiment._state = experiment._state._replace(asked=model.space.check(asked.get("design")))
+                design, now = model.space.check(asked.get("design")), records.fingerprint(model)
+                if np.allclose(asked.get("fingerprint", now), now, rtol=_SAME_MODEL, atol=0):
+                    known = "fingerprint" in asked
+                    experiment._state = experiment._state._replace(asked=design, asked_of_this_model=known)
         return experiment
+
+    def _supersedes(self, file: Path) -> bool:
+        """Whether this experiment has all the observations in a file."""
+        try:
+            fields, version = storage.read(file)
+            return records.includes(self._state.data, records.from_fields(self.model, fields, version)[0])
+        except (ValueError, TypeError, OverflowError):
+            return False
 
     def _without_outside_runs(self, exclude: Any) -> Any:
         space = self.model.space
@@ -329,17 +383,16 @@ class Experiment:
     def _stream(self, purpose: str, data: Data) -> AbstractContextManager[None]:
         return seeded(self.seed, f"{purpose} {len(data)}")
 
-    def _add(self, runs: Data, locate: Callable[[RowError], str]) -> None:
-        with TURN:
-            self._catch_up()
-            data = self._state.data.plus(runs)
-            try:
-                beliefs = self._beliefs_given(data)
-            except RowError as error:
-                raise ValueError(locate(RowError(str(error), error.row - len(self), "outcome"))) from None
-            if warning := beliefs[len(data)].warning:
-                warnings.warn(warning, ConvergenceWarning, stacklevel=3)
-            self._state = _State(data, beliefs)
+    def _add(self, runs: Data, order: Order, locate: Callable[[RowError], str]) -> None:
+        self._catch_up()
+        data = self._state.data.plus(runs)
+        try:
+            beliefs = self._beliefs_given(data)
+        except RowError as error:
+            raise ValueError(locate(RowError(str(error), error.row - len(self), "outcome"))) from None
+        if warning := beliefs[len(data)].warning:
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        self._state = _State(data, beliefs, order)
 
     def _catch_up(self) -> None:
         """Take in any loaded observations."""

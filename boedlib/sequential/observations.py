@@ -17,7 +17,18 @@ from ..problem.labels import Labels, aligned, as_columns, columns_of, mentions, 
 from ..problem.model import Model
 from .data import Data
 
-__all__ = ["RowError", "check_one", "check_table", "checked", "outside_rows", "read_rows", "sites_of"]
+__all__ = [
+    "Order",
+    "RowError",
+    "check_one",
+    "check_table",
+    "checked",
+    "outside_rows",
+    "read_rows",
+    "sites_of",
+]
+
+Order = dict[str, list[str]]  # the first labels that were told for the design and for the outcome
 
 
 class RowError(ValueError):
@@ -33,11 +44,37 @@ def sites_of(model: Model) -> dict[str, torch.Size]:
     return getattr(model.likelihood, "sites", {})
 
 
-def check_one(model: Model, design: Any, y: Any, skipna: bool, allow_outside: bool) -> Data:
+def _keep_order(model: Model, order: Order, design: Any, y: Any, series_are_columns: bool) -> None:
+    """Insist that labels which the model takes by position stay where ``order`` first saw them."""
+    names = [*model.space.names, *sites_of(model)]
+
+    def labels(value: Any) -> list[str]:
+        if (series_are_columns and isinstance(value, pd.Series)) or mentions(value, names):
+            return []
+        return [str(label).strip() for label, _ in columns_of(value)]
+
+    found = {"design": labels(design), "outcome": labels(y)}
+    if set(found["design"]) == set(found["outcome"]):  # each reading goes with the entry that has its label
+        order = {"outcome": found["design"]}
+    for part, own in found.items():
+        first = order.setdefault(part, own) if len(own) > 1 else own
+        if any(label in first and first[place : place + 1] != [label] for place, label in enumerate(own)):
+            raise ValueError(
+                f"The {part} is labelled {own!r:.200}, but these labels came before as {first!r:.200}, and "
+                "the model takes them by position. Put them in that order, or drop them with .to_numpy()."
+            )
+
+
+def check_one(model: Model, design: Any, y: Any, skipna: bool, allow_outside: bool, order: Order) -> Data:
     """One run, unless the model rules it out whatever its parameters."""
     space = model.space
     if len(space.shape) == 2 and space.shape[:1] == model.traits.shape[:1]:  # a row for each reading
+        paired = isinstance(design, pd.Series | pd.DataFrame | Mapping)
+    else:
+        paired = isinstance(design, pd.Series) and isinstance(y, pd.Series) and {*y.index} == {*design.index}
+    if paired:
         y = aligned(y, design, "The design and the outcome", strict=False)
+    _keep_order(model, order, design, y, paired)
     designs = space.check(design, allow_outside=allow_outside).cpu()[None]
     outcomes = _one_outcome(model, y)[None]
     try:
@@ -49,10 +86,15 @@ def check_one(model: Model, design: Any, y: Any, skipna: bool, allow_outside: bo
 
 
 def check_table(
-    model: Model, designs: Any, outcomes: Any, skipna: bool, allow_outside: bool
+    model: Model, designs: Any, outcomes: Any, skipna: bool, allow_outside: bool, order: Order
 ) -> tuple[Data, Callable[[RowError], str]]:
     """A table of runs, and a function that words a fault in one of them with its row and column."""
     outcomes = aligned(outcomes, designs, "The designs and the outcomes")
+    _keep_order(model, order, designs, outcomes, True)
+    if isinstance(designs, list | np.ndarray | Tensor) and isinstance(outcomes, list):
+        for design, y in zip(designs, outcomes, strict=False):
+            if isinstance(y, pd.Series) and not isinstance(design, pd.DataFrame):
+                _keep_order(model, order, design, y, False)
     tables = {"design": designs, "outcome": outcomes}
     rows: Any = None  # the positions in the table of the runs that are kept
 

@@ -3,18 +3,30 @@
 import json
 import math
 import zlib
+from collections import Counter
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._context import seeded
 from ..problem.model import Model
 from .data import Data
 from .observations import RowError, checked, outside_rows, read_rows, sites_of
 
-__all__ = ["checksum", "design_to_json", "field", "from_rows", "shapes", "to_rows"]
+__all__ = [
+    "checksum",
+    "design_to_json",
+    "field",
+    "fingerprint",
+    "from_fields",
+    "includes",
+    "shapes",
+    "to_rows",
+]
 
 _OUTSIDE = "allow_outside"
+_PROBES = 64  # draws that make a model's fingerprint
 
 
 def shapes(model: Model) -> dict[str, Any]:
@@ -28,6 +40,26 @@ def checksum(seed: int, settings: dict[str, Any], data: Data) -> int:
     rows = [{"design": design, "outcome": y} for design, y in pairs]
     record = {"seed": seed, "settings": settings, "observations": rows}
     return zlib.crc32(json.dumps(record, sort_keys=True).encode())
+
+
+def fingerprint(model: Model) -> list[float]:
+    """A few averages over seeded simulations, which change with the prior, likelihood, targets or space."""
+    with seeded(0, "fingerprint"), torch.no_grad():
+        theta, designs = model.prior.sample((_PROBES,)), model.space.sample((_PROBES,))
+        outcome = model.outcome(theta, designs)
+        y = outcome.sample()
+        fits = [model.log_prob(outcome, each) for each in (y, y.roll(1, 0))]
+    parts = [*theta.values(), *(theta[name] for name in model.targets), designs, y, *fits]
+    return [float(part.double().nan_to_num(0, 0, 0).asinh().abs().mean()) for part in parts]
+
+
+def includes(data: Data, others: Data) -> bool:
+    """Whether ``data`` has every one of the other observations, as many times, in any order."""
+
+    def tally(runs: Data) -> Counter[str]:
+        return Counter(map(str, zip(runs.designs.tolist(), runs.outcomes.tolist(), strict=True)))
+
+    return tally(others) <= tally(data)
 
 
 def field(fields: Any, key: str, kind: Any) -> Any:
@@ -74,8 +106,10 @@ def to_rows(data: Data, notes: dict[int, dict[str, Any]]) -> tuple[list[dict[str
     return rows, 2 if newer else 1
 
 
-def from_rows(model: Model, rows: list[Any], version: float) -> tuple[Data, dict[int, dict[str, Any]]]:
+@seeded(0)
+def from_fields(model: Model, fields: Any, version: float) -> tuple[Data, dict[int, dict[str, Any]]]:
     """The checked observations, and the other keys that each of them has."""
+    rows = field(fields, "observations", list)
     designs, outcomes, notes, kinds = [], [], {}, list | dict | int | float
     try:
         for index, row in enumerate(rows):

@@ -1,10 +1,12 @@
 """Write and read an experiment's file: JSON that a person can read, replaced in one step."""
 
 import contextlib
+import itertools
 import json
 import os
 import secrets
 import shutil
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +37,46 @@ def _layout(document: dict[str, Any]) -> str:
     )
 
 
-def write(path: Path, fields: dict[str, Any], version: int = _VERSION) -> None:
-    """Write a new file beside ``path``, force it to disk, and rename it over ``path``."""
+@contextlib.contextmanager
+def _turn_in(folder: Path) -> Iterator[None]:
+    """Make other processes' saves wait, and then force renames to disk, where folders can be opened."""
+    descriptor = None
+    try:
+        with contextlib.suppress(OSError, ImportError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        if descriptor is not None:
+            with contextlib.suppress(OSError):
+                os.fsync(descriptor)
+            os.close(descriptor)
+
+
+def _replace(path: Path, content: bytes, like: Path) -> None:
+    """Put ``content`` at ``path`` in one step, with the permissions of ``like``."""
+    draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):  # there may be no old file, or no modes on this file system
+                shutil.copymode(like, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(
+    path: Path, fields: dict[str, Any], version: int, expendable: Callable[[Path], bool]
+) -> Path | None:
+    """Write a new file beside ``path``, force it to disk, and rename it over ``path``.
+
+    An old file that is not ``expendable`` is first copied to a name that is free, which is returned.
+    """
     content = _layout({"format": _FORMAT, "version": version} | fields).encode()
     if len(content) > _MOST_WRITTEN:
         raise ValueError(
@@ -48,23 +88,14 @@ def write(path: Path, fields: dict[str, Any], version: int = _VERSION) -> None:
         raise FileNotFoundError(f"The folder of {path} does not exist. Create it, or save somewhere else.")
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is a folder or a device. Give the name of a file.")
-    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with contextlib.suppress(OSError):  # there may be no old file, or no modes on this file system
-                shutil.copymode(target, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # make the rename itself durable, where folders can be opened
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    with _turn_in(target.parent):
+        kept = None
+        if target.exists() and target.stat().st_size and not expendable(target):
+            names = (target.with_stem(f"{target.stem}.replaced-{number}") for number in itertools.count(1))
+            kept = next(itertools.filterfalse(os.path.lexists, names))
+            _replace(kept, target.read_bytes(), target)
+        _replace(target, content, target)
+    return kept
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

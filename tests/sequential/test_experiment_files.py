@@ -6,6 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hypothesis
+import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
@@ -148,3 +151,96 @@ def test_a_process_that_dies_while_saving_leaves_the_old_file(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
     assert path.read_bytes() == FIXTURE.read_bytes()
+
+
+def line(noise=1.0, mean=0.0, **options):
+    prior = {"a": dist.Normal(mean, 1.0), "b": dist.Normal(0.0, 1.0)}
+    return boed.Model(
+        prior, lambda t, x: dist.Normal(t["a"] * x + t["b"] * (1 - x), noise), boed.Box(0, 1), **options
+    )
+
+
+def saved(path, *readings):
+    experiment = boed.Experiment(line(), seed=0, particles=64)
+    experiment.tell_many([0.5] * len(readings), readings)
+    experiment.save(path)
+    return experiment
+
+
+def readings_in(path):
+    return [y for _, y in rows(boed.Experiment.load(path, line()))]
+
+
+def test_a_save_keeps_each_file_whose_observations_it_would_lose(tmp_path):
+    path = tmp_path / "run.json"
+    saved(path, 1.0)
+    first, second = (boed.Experiment.load(path, line()) for _ in range(2))
+    first.tell(0.5, 2.0), second.tell(0.5, 3.0)
+    first.save(path)
+    path.chmod(0o600)
+    with pytest.warns(UserWarning, match=r"kept as .*run\.replaced-1\.json"):
+        second.save(path)
+    with pytest.warns(UserWarning, match=r"run\.replaced-2\.json"):
+        saved(path)  # a script that is run again
+    found = {file.name: readings_in(file) for file in tmp_path.iterdir()}
+    assert found == {"run.json": [], "run.replaced-1.json": [1, 2], "run.replaced-2.json": [1, 3]}
+    assert (tmp_path / "run.replaced-1.json").stat().st_mode == path.stat().st_mode
+
+
+@pytest.mark.filterwarnings("ignore:.*is kept as")
+@hypothesis.settings(max_examples=12)
+@given(*[st.lists(st.sampled_from([0.0, 1.0, 0.1 + 0.2]), max_size=3)] * 2)
+def test_a_file_is_kept_exactly_when_a_reading_would_be_lost(tmp_path_factory, old, new):
+    path = tmp_path_factory.mktemp("saves") / "run.json"
+    saved(path, *old), saved(path, *new)
+    lost = any(old.count(y) > new.count(y) for y in old)
+    assert [readings_in(file) for file in sorted(path.parent.iterdir())] == [new, old][: 1 + lost]
+
+
+@pytest.mark.parametrize("content", [FIXTURE.read_bytes(), FIXTURE.read_bytes()[:400]], ids=["other", "cut"])
+def test_a_file_that_cannot_be_compared_is_kept(content, tmp_path):
+    (tmp_path / "run.json").write_bytes(content)
+    with pytest.warns(UserWarning, match="could not be read"):
+        saved(tmp_path / "run.json", 1.0)
+    assert (tmp_path / "run.replaced-1.json").read_bytes() == content
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_save_that_loses_nothing_is_quiet(tmp_path):
+    path = tmp_path / "run.json"
+    path.touch()
+    experiment = saved(path, 1.0)
+    experiment.tell(2.0, None, skipna=True, allow_outside=True)
+    experiment.save(path), experiment.save(path)
+    assert os.listdir(tmp_path) == ["run.json"]
+
+
+def test_a_waiting_design_is_dropped_when_the_model_is_corrected(tmp_path):
+    path, experiment = tmp_path / "run.json", boed.Experiment(line(), seed=0, particles=64)
+    experiment.ask()
+    experiment.save(path)
+    document = json.loads(path.read_text())
+    document["asked"]["design"] = 0.5  # the worst design, which no search would return
+    path.write_text(json.dumps(document))
+    assert boed.Experiment.load(path, line()).ask() == 0.5
+    for model in (line(noise=1.01), line(mean=0.01), line(targets=["a"])):
+        assert abs(boed.Experiment.load(path, model).ask() - 0.5) > 0.25
+
+
+def test_the_order_of_unnamed_columns_is_remembered(tmp_path):
+    experiment, counts = boed.Experiment(MODEL, particles=64), pd.DataFrame({"u": [4], "v": [5]})
+    experiment.tell_many([[1, 1]], counts)
+    experiment.save(tmp_path / "run.json")
+    with pytest.raises(ValueError, match=r"before as \['u', 'v'\]"):
+        boed.Experiment.load(tmp_path / "run.json", MODEL).tell_many([[1, 1]], counts[["v", "u"]])
+
+
+def test_a_bound_that_cannot_follow_the_posterior_is_refused_but_its_file_opens(tmp_path):
+    model, path = line(targets=["a"]), tmp_path / "run.json"
+    with pytest.raises(ValueError, match="once the posterior is the prior.*BinnedBA"):
+        boed.Experiment(model, bound=boed.NuisancePCE(128, 16))
+    boed.Experiment(model, bound=boed.NuisancePCE(128, 16), posterior="mean-field")
+    saved(path, 1.0)
+    bound = '"bound": {"name": "NuisancePCE", "pool": 128, "draws": 16}'
+    path.write_text(path.read_text().replace('"bound": null', bound))
+    assert rows(boed.Experiment.load(path, model)) == [[0.5, 1.0]]

@@ -15,6 +15,7 @@ from pyro.infer import MCMC, NUTS
 from scipy import stats
 
 import boedlib as boed
+from boedlib.checks import assert_within
 
 TOLERANCE = 4 / math.sqrt(4096 / 8)  # in posterior standard deviations
 BOTH = pytest.mark.parametrize("posterior", ["particles", "mean-field"])
@@ -223,3 +224,34 @@ def test_particles_on_ces_against_importance_sampling(seed):
     tolerance = math.hypot(4 * weights.norm(), TOLERANCE)
     for feature in (lambda t: t["rho"], lambda t: t["alpha"][:, 0], lambda t: t["u"].log()):
         assert abs(weights @ feature(theta) - feature(draws).mean()) < tolerance * feature(draws).std()
+
+
+def test_a_signal_far_smaller_than_its_offset(seed):
+    model = boed.Model({"a": dist.Normal(0.0, 1.0)}, lambda t, x: dist.Normal(1e7 + t["a"], 0.1), UNIT)
+    assert_moments(told(model, [(0.5, 1e7 + 0.4)] * 10, seed), 400 / 1001, 1001**-0.5)
+
+
+def test_a_refined_posterior_has_fresh_draws_and_the_conjugate_density(seed):
+    model = boed.Model({"rate": dist.Gamma(2.0, 1.0)}, lambda t, x: dist.Poisson(t["rate"]), UNIT)
+    posterior, exact = (
+        told(model, [(0.5, 7), (0.5, 0)], seed).posterior.refined(),
+        stats.gamma(9, scale=1 / 3),
+    )
+    assert posterior.normalized and len(posterior.sample((20_000,))["rate"].unique()) > 3 * 4096
+    rates = torch.tensor([1.0, 3.0, 6.0])
+    np.testing.assert_allclose(posterior.log_prob({"rate": rates}), exact.logpdf(rates), atol=0.01)
+
+
+def test_a_refined_posterior_does_not_claim_a_constant_that_it_cannot_find(seed):
+    prior = {"w": dist.Normal(torch.zeros(2), 1.0)}
+    ring = boed.Model(prior, lambda t, x: dist.Normal(t["w"].norm(dim=-1), 0.001), UNIT)
+    assert not told(ring, [(0.5, 1.0)], seed).posterior.refined().normalized
+
+
+def test_the_number_of_particles_does_not_cap_the_eig(seed):
+    prior = {"w": dist.Normal(torch.zeros(4), 1.0)}
+    model = boed.Model(prior, lambda t, x: dist.Normal(t["w"] * x, 1.0), boed.Box(0, 200, (1,)))
+    problem = model.with_prior(told(model, [([1], [0] * 4)], seed).posterior)
+    result = boed.evaluate(problem, [200], outer=2000, seed=seed)
+    for bound in (result.lower, result.upper):
+        assert_within(bound, 2 * math.log1p(200**2 / 2))

@@ -292,3 +292,49 @@ def test_a_wrong_version_2_file_gets_a_clear_error(old, new, message, tmp_path):
     (tmp_path / "run.json").write_text(FIXTURE.read_text().replace(old, new))
     with pytest.raises(ValueError, match=message):
         boed.Experiment.load(tmp_path / "run.json", solvents())
+
+
+def pair():
+    prior = {"a": dist.Normal(torch.zeros(2), 1.0)}
+    return boed.Model(prior, lambda t, x: dist.Normal(t["a"] * x, 1.0), boed.Box(0, 9, 2))
+
+
+def test_a_sorted_table_meets_its_own_readings():
+    table = pd.DataFrame({"x": [0.0, 1, 2], "y1": [0.0, 0, 1], "y2": [0.0, 0, 1]})
+    experiment = boed.Experiment(trials(1, 0)[0], particles=64)
+    experiment.tell_many(table.iloc[[2, 0, 1]][["x"]], table[["y1", "y2"]].mean(axis=1))
+    assert rows(experiment) == [[2, 1], [0, 0], [1, 0]]
+
+    experiment = boed.Experiment(decay(), particles=64)
+    experiment.tell(table["x"].iloc[[2, 0, 1]], table["y1"])
+    assert rows(experiment) == [[2, 0, 1, 1, 0, 0]]
+
+
+UV = pd.DataFrame({"u": [1.0], "v": [2.0]})
+VU = UV[["v", "u"]]
+
+
+@pytest.mark.parametrize(
+    "swapped",
+    [
+        lambda experiment: experiment.tell_many([[1, 1]], VU),
+        lambda experiment: experiment.tell_many([[1, 1]], [VU.iloc[0]]),
+        lambda experiment: experiment.tell_many([[1, 1]], VU.rename(columns={"u": "w"})),
+        lambda experiment: experiment.tell([1, 1], VU),
+        lambda experiment: experiment.tell([1, 1], VU.iloc[0]),
+        lambda experiment: experiment.tell([1, 1], next(VU.itertuples(index=False))),
+        lambda experiment: experiment.tell_many(VU.add_prefix("x"), UV),
+        lambda experiment: experiment.tell_many(UV.add_prefix("z"), VU.add_prefix("z")),
+    ],
+)
+def test_columns_that_change_places_are_refused(swapped):
+    experiment = boed.Experiment(pair(), particles=64)
+    with pytest.raises(ValueError, match="outside"):
+        experiment.tell_many([[1, 10]], VU)  # a call that fails sets no order
+    experiment.tell_many(UV.add_prefix("x"), UV)
+    with pytest.raises(ValueError, match="by position.*to_numpy"):
+        swapped(experiment)
+    experiment.tell([1, 2], UV.iloc[0])
+    experiment.tell_many([[1, 2]], UV.add_suffix("2"))
+    experiment.tell_many([[1, 2]], UV.to_numpy())
+    assert rows(experiment) == [[1, 2, 1, 2]] * 4
