@@ -64,7 +64,7 @@ def test_a_loaded_experiment_carries_on_as_the_original(settings, tmp_path):
 
 @given(st.floats(0, 3.14), st.floats(-3, 3))
 def test_numbers_survive_to_the_last_bit(tmp_path_factory, design, y):
-    model, path = boed.models.linear_gaussian(5.0), tmp_path_factory.getbasetemp() / "bits.json"
+    model, path = boed.models.linear_gaussian(5.0), tmp_path_factory.mktemp("bits") / "run.json"
     experiment = boed.Experiment(model, particles=64)
     experiment.tell(design, y)
     experiment.save(path)
