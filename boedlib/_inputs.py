@@ -1,5 +1,6 @@
 """Turn what a caller passes into counts, shapes and tensors, or say why that cannot be done."""
 
+import datetime
 import math
 import numbers
 import re
@@ -27,6 +28,8 @@ __all__ = [
 
 NUMERAL = re.compile(r"[\s<>$€£(+\-−]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£)]*")
 """Text that is meant as a number, however it is spelled."""
+
+_TIMES = np.datetime64 | np.timedelta64 | datetime.date | datetime.time | datetime.timedelta | pd.Period
 
 
 class CellError(TypeError, ValueError):
@@ -63,6 +66,8 @@ def unmask(value: Any, fill: float = math.nan) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         if value.dtype.names:
             return {name: unmask(value[name], fill) for name in value.dtype.names}
+        if value.dtype.kind in "mM":
+            return value.data  # to be refused as times, where as objects they would pass for integers
         data = value.data if value.dtype.kind in "biuf" else value.data.astype(object)
         return np.where(np.ma.getmaskarray(value), fill, data)
     if isinstance(value, torch.masked.MaskedTensor):
@@ -98,8 +103,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
         plain = unmask(value)
         if isinstance(plain, Tensor) and not plain.is_complex():
             return plain.detach().to(torch.float64, copy=True)
-        if plain is None or isinstance(plain, str | bytes) or np.iscomplexobj(plain):
+        cells = np.asarray(plain)
+        if plain is None or isinstance(plain, str | bytes) or cells.dtype.kind == "c":
             raise TypeError
+        if cells.dtype.kind in "mMO" and any(isinstance(x, _TIMES) and x is not pd.NaT for x in cells.flat):
+            raise CellError(
+                f"{name} must be real numbers, not dates or durations. Divide a duration by a unit, as in "
+                "elapsed / pd.Timedelta(hours=1). From a date, first subtract the start."
+            )
         try:
             return torch.from_numpy(np.array(plain, dtype=np.float64, order="C"))
         except (TypeError, ValueError):
@@ -142,12 +153,12 @@ def _cell_by_cell(table: Any, name: str) -> np.ndarray:
     return values
 
 
-def brief(values: Tensor) -> str:
+def brief(values: Tensor, digits: int = 4) -> str:
     """A short rendering of a tensor for messages."""
     return np.array2string(
         values.detach().cpu().numpy(),
         threshold=12,
         edgeitems=2,
         separator=", ",
-        formatter={"float_kind": "{:.4g}".format},
+        formatter={"float_kind": f"{{:.{digits}g}}".format},
     ).replace("\n", "")

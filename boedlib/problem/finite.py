@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._inputs import as_count, place
 from .labels import Labels, columns_of
-from .spaces import Space
+from .spaces import ALL_DIGITS, Space
 
 __all__ = ["Candidates", "FiniteSpace", "Subsets"]
 
@@ -75,9 +75,8 @@ class FiniteSpace(Space):
                 equal = self._close(row).all(1)
                 if not equal.any():
                     nearest = self.candidates[(row - self._rows).norm(dim=1).argmin()]
-                    return (
-                        f"it may use only the candidates, and the nearest is {self.labels.describe(nearest)}"
-                    )
+                    shown = self.labels.describe(nearest, ALL_DIGITS)
+                    return f"it may use only the candidates, and the nearest is {shown}"
                 if not (equal & unused).any():
                     return "a candidate may be used only as often as it is listed"
                 unused[(equal & unused).int().argmax()] = False

@@ -1,5 +1,6 @@
 """Column names and text levels: reading labelled input by name, and showing designs with their names."""
 
+import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,8 +18,9 @@ __all__ = ["Labels", "aligned", "as_columns", "columns_of", "mentions", "pick"]
 
 
 def _plain(text: Any) -> str:
-    """Text without stray spaces or a byte-order mark."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).replace("\ufeff", "").split())
+    """Text without stray spaces, a byte-order mark or the apostrophe that keeps it from being a formula."""
+    words = unicodedata.normalize("NFC", str(text)).replace("\ufeff", "").split()
+    return re.sub(r"^'(?=[-+=@])", "", " ".join(words))
 
 
 def _find(name: Any, among: Sequence[Any]) -> list[int]:
@@ -116,6 +118,20 @@ def _levels_in(column: Any, name: str) -> list[str]:
     return levels
 
 
+def _code(cell: Any, levels: Sequence[str], named: bool) -> int | None:
+    """The position of the level that a cell spells. A number is a position only if it can be nothing else."""
+    if len(places := _find(cell, levels)) == 1:
+        return places[0]
+    if isinstance(cell, bool | np.bool_):
+        return None
+    numbered = any(re.match(r"\W*\d", level) for level in levels)
+    if isinstance(cell, str) or (named and numbered):  # pandas turns "2" into 2.0 beside a blank
+        number, *values = pd.to_numeric([_plain(cell), *levels], errors="coerce")
+        return values.index(number) if np.isfinite(number) and values.count(number) == 1 else None
+    backwards = named and levels[0].casefold() in ("yes", "true", "on")  # where 0 would mean yes
+    return int(cell) if cell in range(len(levels)) and not backwards else None
+
+
 class _Named(Tensor):
     """Designs whose columns can also be had by name. Whatever is computed from them is a plain tensor."""
 
@@ -156,6 +172,7 @@ class Labels:
             value = value.to_frame()
 
         columns = pick(value, self.names, what)
+        named = columns is not None
         if columns is None:
             if isinstance(value, list | tuple) and any(map(columns_of, value)):
                 return self._stack([self.read(row, what) for row in value], 0, what)
@@ -166,7 +183,7 @@ class Labels:
             if cells.shape[-1:] != (len(self.names),):
                 raise ValueError(f"{what} must hold {list(self.names)}, not {value!r:.80}.")
             columns = list(np.moveaxis(cells, -1, 0))
-        parts = [self._column(name, column, what) for name, column in zip(self.names, columns, strict=True)]
+        parts = [self._column(*pair, what, named) for pair in zip(self.names, columns, strict=True)]
         return self._stack(parts, -1, what)
 
     def _stack(self, parts: list[Tensor], dim: int, what: str) -> Tensor:
@@ -177,26 +194,20 @@ class Labels:
                 f"{what} must have columns and rows of equal length. Give each in full."
             ) from None
 
-    def _column(self, name: str, column: Any, what: str) -> Tensor:
-        if name not in self.levels:
+    def _column(self, name: str, column: Any, what: str, named: bool) -> Tensor:
+        if name not in self.levels or isinstance(column, Tensor):
             return as_cells(column, f"{what}, in the column {name!r},").cpu()
         levels, cells = self.levels[name], np.array(unmask(column), dtype=object)
-        codes: dict[Any, float] = {}
+        codes: dict[str, float | None] = {}  # by repr, because True, 1 and 1.0 are one key
         for index, cell in np.ndenumerate(cells):
-            if cell in codes:
-                continue
-            if is_blank(cell):
-                codes[cell] = np.nan
-            elif len(places := _find(cell, levels)) == 1:
-                codes[cell] = places[0]
-            elif not isinstance(cell, str) and cell in range(len(levels)):
-                codes[cell] = float(cell)
-            else:
+            if (key := repr(cell)) not in codes:
+                codes[key] = np.nan if is_blank(cell) else _code(cell, levels, named)
+            if codes[key] is None:
                 raise ValueError(
                     f"{what} cannot hold {cell!r}{place(column, index, name)}: the levels are "
-                    f"{levels!r:.200}. Correct it, or add that level to the space."
+                    f"{levels!r:.200}. Write it as one of those, or add that level to the space."
                 )
-        return torch.tensor([codes[cell] for cell in cells.flat], dtype=torch.float64).reshape(cells.shape)
+        return as_tensor([codes[repr(cell)] for cell in cells.flat], what).reshape(cells.shape)
 
     def check_codes(self, design: Tensor) -> None:
         """Insist that each number in a column of text is a position in its levels."""
@@ -224,13 +235,14 @@ class Labels:
             frame[name] = [levels[int(code)] for code in frame[name]]
         return frame
 
-    def describe(self, design: Tensor) -> str:
+    def describe(self, design: Tensor, digits: int = 4) -> str:
         """One line for a message or a result."""
         if not self.names:
-            return brief(design)
+            return brief(design, digits)
         parts = []
         for name, column in zip(self.names, design.unbind(-1), strict=True):
             words, codes = dict(enumerate(self.levels.get(name, ()))), column.flatten().tolist()
             text = ", ".join(str(words.get(code, code)) for code in codes[:12]) + ", ..." * (len(codes) > 12)
-            parts.append(f"{name}={(f'[{text}]' if column.dim() else text) if words else brief(column)}")
+            text = f"[{text}]" if column.dim() else text
+            parts.append(f"{name}={text if words else brief(column, digits)}")
         return ", ".join(parts)

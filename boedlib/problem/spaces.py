@@ -11,8 +11,9 @@ from torch import Tensor
 from .._inputs import as_count, as_positive, as_shape, as_tensor, brief
 from .labels import Labels
 
-__all__ = ["Box", "ContinuousSpace", "Ordered", "Positive", "Simplex", "Space", "UnitL1Rows"]
+__all__ = ["ALL_DIGITS", "Box", "ContinuousSpace", "Ordered", "Positive", "Simplex", "Space", "UnitL1Rows"]
 
+ALL_DIGITS = 8  # enough to type a design back in, or to see why it was refused
 _DECADE = math.log(10)
 _SUM_TOLERANCE = 1e-4
 _ROUNDING = 2e-7  # a design or a limit may have been rounded to float32
@@ -24,7 +25,8 @@ class Space:
     A space that is made from a data frame, or from dictionaries of limits, names the entries along a design's
     last dimension. In the likelihood ``design["dose"]`` is then that column, and text arrives as its position
     in ``space.levels[name]``. A dictionary, series or data frame is matched by name wherever a design is
-    accepted, whatever its letter case, stray spaces and other columns.
+    accepted, whatever its letter case, stray spaces and other columns. Under a name, a number is the level
+    that spells it, as 2.0 is "2". It stands for a position only in a tensor, or if it can mean nothing else.
 
     Attributes:
         shape: The shape of one design.
@@ -101,8 +103,8 @@ class Space:
         self.labels.check_codes(values)
         if not allow_outside and (rule := self.violation(values)):
             raise ValueError(
-                f"The design {self.labels.describe(values)} lies outside {self}: {rule}. If it is right, "
-                "tell, tell_many, estimate and evaluate take it with allow_outside=True."
+                f"The design {self.labels.describe(values, ALL_DIGITS)} lies outside {self}: {rule}. If it "
+                "is right, tell, tell_many, estimate and evaluate take it with allow_outside=True."
             )
         return values
 

@@ -171,3 +171,81 @@ def test_a_wrong_name_or_level_gets_the_right_ones():
     for design in ({"dose": 2, "solvent": "milk"}, [2, 2], torch.tensor([2, 0.5])):
         with pytest.raises(ValueError, match=r"\['water', 'oil'\]"):
             solvents().space.check(design, allow_outside=True)
+
+
+def doses(*levels):
+    return boed.Candidates(pd.DataFrame({"dose": pd.Categorical(levels, levels)}))
+
+
+@pytest.mark.parametrize("told", [2, 2.0, np.float32(2), "2", "2.0"], ids=repr)
+def test_a_number_under_a_name_is_the_level_that_spells_it(told):
+    space = doses("1", "2", "3", "4+")
+    assert space.to_frame({"dose": told})["dose"].tolist() == ["2"]
+    assert space.read(sheet("dose,y\n3,0\n,\n1,0").dropna()).tolist() == [[2], [0]]
+    for position in ([2.0], np.array([2.0]), torch.tensor([2.0]), {"dose": torch.tensor(2.0)}):
+        assert space.to_frame(position)["dose"].tolist() == ["3"]
+
+
+@pytest.mark.parametrize(
+    ("levels", "told"),
+    [
+        (("1", "2", "4+"), [0.0]),
+        (("1 mg", "2 mg"), [1]),
+        (("yes", "no"), [True, False]),
+        (("yes", "no"), [1, 0]),
+        (("water", "oil"), [1, True]),
+    ],
+)
+def test_a_value_that_may_or_may_not_be_a_position_is_refused(levels, told):
+    with pytest.raises(ValueError, match="the levels are"):
+        doses(*levels).read({"dose": told})
+
+
+def test_a_level_that_was_kept_from_being_a_formula_is_read_back():
+    space = doses("=1+1", "-ve", "plain")
+    text = space.to_frame(space.candidates).replace(r"^([-+=@])", r"'\1", regex=True).to_csv(index=False)
+    assert text.split() == ["dose", "'=1+1", "'-ve", "plain"]
+    assert space.read(sheet(text)).equal(space.candidates)
+
+
+HOURS = pd.Series(pd.to_timedelta([1, 2, None], unit="h"))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        HOURS,
+        HOURS.to_numpy(),
+        HOURS.tolist(),
+        list(HOURS.to_numpy()),
+        HOURS.astype("category"),
+        np.ma.masked_array(HOURS.to_numpy("m8[ns]"), [0, 0, 1]),
+        HOURS + pd.Timestamp("2020-01-01"),
+        HOURS + pd.Timestamp("2020-01-01", tz="UTC"),
+    ],
+    ids=range(8),
+)
+def test_dates_and_durations_are_not_read_as_ticks(times):
+    experiment = boed.Experiment(dosing(boed.Box(0, {"dose": 9, "hours": 9})), particles=16)
+    for call in (
+        lambda: boed.Candidates(times),
+        lambda: boed.Candidates({"dose": [1, 2, 3], "hours": times}),
+        lambda: boed.Box(0, times),
+        lambda: boed.Draws({"a": times}),
+        lambda: experiment.tell_many({"dose": [1, 2, 3], "hours": times}, [1, 1, 1]),
+        lambda: experiment.tell_many([[1, 1]] * 3, times),
+    ):
+        with pytest.raises(ValueError, match="Divide a duration by a unit"):
+            call()
+
+
+def test_rows_that_were_sorted_are_matched_by_label():
+    table = pd.DataFrame({"dose": [1, 2, 3], "hours": 1, "first": [1, 2, 3], "second": [3, 4, 5]})
+    experiment = boed.Experiment(dosing(boed.Box(0, {"dose": 9, "hours": 9})), particles=16)
+    experiment.tell_many(table.iloc[[2, 0, 1]], table[["first", "second"]].mean(axis=1))
+    assert [(x[0].item(), y.item()) for x, y in experiment.observations] == [(3, 4), (1, 2), (2, 3)]
+
+
+def test_the_nearest_candidate_is_shown_with_enough_digits_to_type():
+    with pytest.raises(ValueError, match=r"123\.46 lies.*nearest is 123\.456\."):
+        boed.Candidates([123.456, 200]).check(123.46)
