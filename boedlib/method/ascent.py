@@ -72,6 +72,8 @@ class Ascent:
         return self.model.cast(self.decode(self.position.detach()))
 
     def value_at(self, position: Tensor) -> Tensor:
+        if not self.bound.training:  # measuring it froze its guides
+            self.bound.train()
         batch = Batch((len(position),), self.outer, self.sample, self.baseline)
         return self.gradient(self.model, self.bound, self.model.cast(self.decode(position)), batch)
 
@@ -116,9 +118,11 @@ class Ascent:
         what = "The bound" if bad.any() else "The gradient of"
         for slope in self.design_slopes:
             bad |= ~slope.reshape(len(value), -1).isfinite().all(-1).to(bad.device)
+        design = self.design[bad.int().argmax()]
+        self.model.check_at(design)
         return ArithmeticError(
             f"{what} {self.bound!r} became NaN or infinite at step {self.steps}, near the design "
-            f"{brief(self.design[bad.int().argmax()])}. Check the likelihood there, also for parameters far "
+            f"{brief(design)}. Check the likelihood there, also for parameters far "
             "into the prior's tails (a root or logarithm of zero has no gradient). A narrower space, a "
             "smaller learning rate or a float64 model may help."
         )

@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 from .._distributions import full_shape
 from ..problem.model import Model
 from ..problem.priors import Sampler, Theta
+from .bounds import ACE, PCE
 from .interface import Bound
 
 __all__ = ["Alternative", "Batch", "Enumerate", "Gradient", "Reparam", "Score", "draw", "with_score"]
@@ -108,7 +109,15 @@ class Score(Gradient):
 
 
 class Alternative(Score):
-    r"""The score-function estimator without :math:`\partial g / \partial \xi`: the paper's appendix A.2."""
+    r"""The score-function estimator without :math:`\partial g / \partial \xi`: the paper's appendix A.2.
+
+    That term has mean zero in ACE and PCE. In any other bound it is kept, which makes this :class:`Score`.
+    """
+
+    def mean(self, model: Model, bound: Bound, design: Tensor, batch: Batch) -> Tensor:
+        if type(bound).terms in (ACE.terms, PCE.terms):
+            return super().mean(model, bound, design, batch)
+        return Score().mean(model, bound, design, batch)
 
     def inside_terms(self, design: Tensor) -> Tensor:
         return design.detach()

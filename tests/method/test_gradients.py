@@ -5,6 +5,7 @@ import functools
 import pytest
 import torch
 from quadrature import DESIGN, PROBLEMS, assert_mean, double, make_bound
+from torch.distributions import Normal
 
 import boedlib as boed
 from boedlib.method.gradients import Batch
@@ -113,3 +114,33 @@ def test_perturbation_finds_the_gradient_of_a_quadratic(seed):
 @pytest.mark.filterwarnings("ignore::boedlib.ConvergenceWarning")
 def test_auto_picks_the_best_valid_estimator(model, expected):
     assert boed.optimize(model, boed.PCE(63), steps=1, screen=0, seed=0).gradient == expected
+
+
+class ScaledLikelihood(boed.Bound):
+    """A bound whose direct dependence on the design does not average to zero."""
+
+    def terms(self, model, theta, y, design):
+        own = model.log_likelihood(y, theta, design)
+        return own - model.log_likelihood(y, model.prior.sample(own.shape), design).exp() + 1
+
+
+def test_the_alternative_gradient_keeps_a_term_that_is_not_zero(seed):
+    # The bound is a constant less the integral of the squared marginal, 1 / sqrt(4 pi (1 + x^2)).
+    model = boed.Model({"a": Normal(0.0, 1.0)}, lambda t, x: Normal(t["a"] * x, 1.0), boed.Box(0, 2))
+    samples = boed.sample_gradients(
+        model, 1.0, ScaledLikelihood(), "alternative", outer=2000, repeats=100, seed=seed
+    )
+    assert_mean(samples.design, torch.tensor((32 * torch.pi) ** -0.5), precision=0.02)
+
+
+def test_a_guide_learns_after_its_bound_was_measured(seed):
+    model, ends = boed.models.linear_gaussian(), []
+    design = model.space.sample((1,))
+    for measured in (False, True):
+        with boed.seeded(seed):
+            bound = boed.BA(boed.guides.Linear()).prepare(model, design)
+            ascent = boed.method.Ascent(model, bound, boed.method.Reparam(), model.space.encode(design))
+            if measured:
+                boed.method.measure(model, bound, design, groups=2, size=2, seed=0)
+            ends.append(torch.cat([ascent.step(0.1) for _ in range(10)]))
+    torch.testing.assert_close(*ends)
