@@ -1,5 +1,6 @@
 """Small facts about ``torch.distributions`` objects that several layers need."""
 
+import copy
 import math
 from typing import Any, TypeGuard
 
@@ -14,6 +15,7 @@ __all__ = [
     "full_shape",
     "integer_range",
     "interior",
+    "is_masked",
     "is_transformed",
     "limits_of",
     "log_density",
@@ -76,6 +78,13 @@ def unwrap(distribution: Distribution) -> Distribution:
     return distribution
 
 
+def is_masked(distribution: Any) -> bool:
+    """Whether Pyro's ``.mask`` hides some of the density, which is then not that of the draws."""
+    if getattr(distribution, "_mask", True) is not True:
+        return True
+    return hasattr(distribution, "base_dist") and is_masked(distribution.base_dist)
+
+
 def plain_support(support: Constraint) -> Constraint:
     """The constraint inside any ``independent`` or mixture wrappers."""
     while hasattr(support, "base_constraint"):
@@ -94,15 +103,23 @@ def limits_of(support: Constraint) -> tuple[Tensor, Tensor]:
     return torch.as_tensor(low, dtype=torch.float64), torch.as_tensor(high, dtype=torch.float64)
 
 
-def support_of(distribution: Distribution) -> Constraint:
+def support_of(distribution: Distribution, one_turn: bool = False) -> Constraint:
     """Where a distribution lives. One that declares no support is taken to be real.
 
     For a transformed distribution PyTorch reports the last transform's whole range, such as all positive
-    numbers for a log-uniform one. The base's limits are mapped here instead.
+    numbers for a log-uniform one. The base's limits are mapped here instead. The density of an angle repeats
+    along the real line; ``one_turn`` keeps to the part where its draws lie, and where it integrates to one.
     """
     distribution = unwrap(distribution)
+    if one_turn and type(distribution).__name__.endswith(("VonMises", "SineSkewed")):
+        return constraints.interval(-math.pi, math.pi)
+    if isinstance(distribution, td.MixtureSameFamily):
+        return _hull(distribution.component_distribution, one_turn)
     if is_transformed(distribution):
-        base, move = support_of(distribution.base_dist), td.ComposeTransform(distribution.transforms)
+        base, move = (
+            support_of(distribution.base_dist, one_turn),
+            td.ComposeTransform(distribution.transforms),
+        )
         if move.bijective and not (move.domain.event_dim or base.event_dim or base.is_discrete):
             example = getattr(base, "lower_bound", getattr(base, "upper_bound", None))
             dtype = example.dtype if isinstance(example, Tensor) else torch.get_default_dtype()
@@ -120,6 +137,15 @@ def support_of(distribution: Distribution) -> Constraint:
         return plain_support(distribution.support or constraints.real)
     except NotImplementedError:
         return constraints.real
+
+
+def _hull(components: Distribution, one_turn: bool) -> Constraint:
+    """The least support that covers those of a mixture's components."""
+    support, axis = copy.copy(support_of(components, one_turn)), -1 - len(components.event_shape)
+    for name, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
+        if isinstance(limit := getattr(support, name, None), Tensor):
+            setattr(support, name, widest(limit.expand(full_shape(components)), axis))
+    return support
 
 
 def interior(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -157,10 +183,10 @@ def cast(value: Any, dtype: torch.dtype) -> Any:
     if isinstance(value, dict):
         return {key: cast(item, dtype) for key, item in value.items()}
     if isinstance(value, Distribution | td.Transform) and not isinstance(value, torch.nn.Module):
-        copy = object.__new__(type(value))
+        twin = object.__new__(type(value))
         state = dict(value.__dict__)
         if isinstance(value, td.Transform) and not isinstance(value, td.transforms._InverseTransform):
             state["_inv"] = None  # the cached inverse, which points back to the original
-        copy.__dict__.update(cast(state, dtype))
-        return copy
+        twin.__dict__.update(cast(state, dtype))
+        return twin
     return value

@@ -33,7 +33,7 @@ class _Hierarchical(Prior):
     def __init__(self, structure: Structure, names: Sequence[str], has_density: bool) -> None:
         self.structure, self.program, self.has_density = structure, structure.program, has_density
         self.shapes = {name: self.program.shapes[name] for name in names}
-        self.supports = {name: structure.support(name) for name in names}
+        self.supports = {name: structure.support(name, one_turn=True) for name in names}
         self.design = structure.designs[0, 0]
         self.bounded = {
             name for name in names if self.supports[name] is not torch.distributions.constraints.real

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._context import TURN
-from .._distributions import full_shape
+from .._distributions import full_shape, is_masked
 from ..problem.spaces import Space
 
 __all__ = ["Program", "Site", "Sites"]
@@ -155,7 +155,7 @@ class _Handler(Messenger):
             value = distribution.sample() if value is None else value
             value = value.to(self.dtype) if value.is_floating_point() else value
         scaled = isinstance(msg["scale"], Tensor) or msg["scale"] != 1
-        masked = msg["mask"] is not None or isinstance(distribution, pyro.distributions.MaskedDistribution)
+        masked = msg["mask"] is not None or is_masked(distribution)
         self.sites[name] = Site(distribution, value, not derived and (msg["is_observed"] or scaled or masked))
         if last:
             raise _Finished

@@ -155,7 +155,7 @@ class Structure:
             if (torch.as_tensor(getattr(many, end, 0.0)) != torch.as_tensor(getattr(one, end, 0.0))).any()
         }
 
-    def support(self, name: str) -> Constraint:
+    def support(self, name: str, one_turn: bool = False) -> Constraint:
         """A constraint that holds for every draw of a site, whatever the values of the others."""
         if name in self.derived:
             return (
@@ -163,7 +163,7 @@ class Structure:
                 if constraints.boolean.check(self.reference[name].value).all()
                 else constraints.real
             )
-        support, moving = support_of(self.single[name].distribution), self.moving_limits(name)
+        support, moving = support_of(self.single[name].distribution, one_turn), self.moving_limits(name)
         if not moving:
             return support
         if support.is_discrete:

@@ -80,7 +80,7 @@ def measure(
             for chunk in their_means.split(rows):
                 chunk.copy_(gradient(model, bound, some, Batch(chunk.shape, size, model.prior.sample)))
                 if not chunk.isfinite().all():
-                    raise _not_finite(bound, some, chunk)
+                    raise _not_finite(model, bound, some, chunk)
                 report(chunk.numel())
 
     values, errors = means.mean(0).tolist(), (means.std(0) / math.sqrt(groups)).tolist()
@@ -90,8 +90,10 @@ def measure(
     ]
 
 
-def _not_finite(bound: Bound, designs: Tensor, means: Tensor) -> ArithmeticError:
-    where = f"at the design {brief(designs[(~means.isfinite()).any(0).int().argmax()])}"
+def _not_finite(model: Model, bound: Bound, designs: Tensor, means: Tensor) -> ArithmeticError:
+    design = designs[(~means.isfinite()).any(0).int().argmax()]
+    model.check_at(design)
+    where = f"at the design {brief(design)}"
     if means.isnan().any():
         return ArithmeticError(
             f"{bound!r} is NaN {where}. Check the likelihood there, also in the prior's tails."

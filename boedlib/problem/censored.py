@@ -51,6 +51,19 @@ def _log_tail(core: Distribution, x: Tensor, side: Tensor) -> Tensor:
     return torch.where(upper, 1 - below, below).clamp(min=1e-300).log().to(x)
 
 
+def _invertible(distribution: td.TransformedDistribution) -> bool:
+    return all(transform.bijective for transform in distribution.transforms)
+
+
+def _within(support: constraints.Constraint, x: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+    """Limits moved inside a fixed support, and whether any of it lies on their side of them."""
+    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    if isinstance(low, Tensor) or isinstance(high, Tensor):  # a uniform, whose own cdf sees to it
+        low, high = -math.inf, math.inf
+    reached = torch.where(side > 0, x < high, x > low)
+    return x.clamp(low + torch.finfo(x.dtype).tiny, high).where(reached, 1.0), reached
+
+
 def _limit(value: Any, default: float, like: Tensor) -> Tensor:
     if value is None or isinstance(value, float):
         return like.new_full((), default if value is None else value)
@@ -87,7 +100,7 @@ class Censored(dist.TorchDistribution):
             )
         self.uncensored = self.core = distribution
         self.transforms: list[td.Transform] = []  # from the core, whose tails are known, to the readings
-        while isinstance(self.core, td.TransformedDistribution):
+        while isinstance(self.core, td.TransformedDistribution) and _invertible(self.core):
             self.transforms = [*self.core.transforms, *self.transforms]
             self.core = self.core.base_dist
 
@@ -122,12 +135,11 @@ class Censored(dist.TorchDistribution):
         x = torch.stack(torch.broadcast_tensors(self.low, self.high))
         x = x.reshape(2, *(1,) * (len(self.batch_shape) + 1 - x.dim()), *x.shape[1:])
         side, reached = x.new_tensor([-1, 1]).reshape(2, *(1,) * (x.dim() - 1)), x.isfinite()
-        x = x.where(reached, 1.0)
         for transform in reversed(self.transforms):
-            x, side = transform.inv(x), side * transform.sign
-        floor = 0 if self.core.support in (constraints.positive, constraints.nonnegative) else -math.inf
-        reached = reached & (x > floor) & (x < math.inf)
-        return x.where(reached, 1.0), side, reached
+            x, inside = _within(transform.codomain, x, side)
+            x, side, reached = transform.inv(x), side * transform.sign, reached & inside
+        x, inside = _within(self.core.support, x, side)
+        return x.where(reached, 1.0), side, reached & inside
 
     def log_tails(self) -> Tensor:
         """The log probabilities of the low and the high limit, along a first dimension.

@@ -14,6 +14,7 @@ from torch.distributions import constraints
 
 from .._distributions import cast
 from .._inputs import as_tensor, place
+from .frozen import Listed, from_scipy
 from .labels import aligned, as_columns
 from .priors import IndependentPrior, Prior, Sampler, Theta
 from .stratify import Stratified
@@ -21,6 +22,8 @@ from .stratify import Stratified
 __all__ = ["Draws", "Weighted", "as_prior", "pick_at"]
 
 _MOST_VALUES = 100  # whole numbers that range over fewer values make a discrete parameter
+_CHAINS = ("chain", "draw")
+_STACKED = ("sample", "__sample__")  # ArviZ's names for the two together
 
 
 def pick_at(cumulative: Tensor, levels: Tensor) -> Tensor:
@@ -68,13 +71,14 @@ class Draws(Weighted):
     Args:
         table: A data frame with a column for each parameter, or a dictionary of arrays with the draws along
             their first dimension. Values reach the likelihood as floats, unless given as integer tensors.
+            An xarray dataset, such as ArviZ's ``idata.posterior``, has its chains joined.
         weights: One for each draw, on any scale and not as logarithms. By default they are equal.
     """
 
     has_density = False
 
     def __init__(self, table: Any, weights: Any = None) -> None:
-        table = as_columns(table)
+        table, weights = _join_chains(as_columns(table), weights)
         if not isinstance(table, pd.DataFrame | Mapping) or not all(isinstance(key, str) for key in table):
             raise TypeError(f'Draws needs named columns, such as {{"rate": draws}}, not {table!r:.80}.')
         given = {name.strip(): column for name, column in aligned(table, table, "The columns").items()}
@@ -124,6 +128,28 @@ class Draws(Weighted):
         prior = copy.copy(self)
         prior.theta = cast(self._exact, dtype)
         return prior
+
+
+def _join_chains(table: Any, weights: Any) -> tuple[Any, Any]:
+    """The draws along one first dimension, wherever their labels say that chains and draws lie."""
+    if isinstance(table, pd.DataFrame) and set(_CHAINS) < set(table.index.names):
+        raise ValueError("This frame has several rows for each draw. Pass the dataset that it was made from.")
+    if not isinstance(table, Mapping):
+        return table, weights
+    if any(isinstance(column, Mapping) for column in table.values()):
+        raise TypeError(f"Draws takes one of the groups {list(table)}, such as idata.posterior.")
+    if hasattr(weights, "reindex_like") and hasattr(table, "dims"):
+        weights = weights.reindex_like(next(iter(table.values())))
+    return {name: _draws_first(column) for name, column in table.items()}, _draws_first(weights)
+
+
+def _draws_first(column: Any) -> Any:
+    own = getattr(column, "dims", ())
+    dims = [dim for dim in _CHAINS if dim in own] or [dim for dim in _STACKED if dim in own]
+    if not dims:
+        return column
+    values = column.transpose(*dims, ...).to_numpy()
+    return values.reshape(-1, *values.shape[len(dims) :])
 
 
 def _finite(column: Any, what: str) -> Tensor:
@@ -178,11 +204,15 @@ def as_prior(prior: Any) -> Prior:
     # Two numbers are more likely to be limits, or a mean and a deviation, than to be draws.
     kinds = list | np.ndarray | pd.Series | Tensor
     arrays = {k: v for k, v in prior.items() if isinstance(v, kinds) and np.shape(v)[:1] > (2,)}
+    arrays |= {k: v for k, v in prior.items() if hasattr(v, "dims")}
     rest = {name: factor for name, factor in prior.items() if name not in arrays}
     if arrays and rest:
         return _Product(Draws(arrays), IndependentPrior(rest))
     if len(rest) == 1:
         ((name, only),) = rest.items()
+        only = from_scipy(only)
         if isinstance(only, dist.Empirical) and not only.batch_shape:
-            return Draws({name: only.enumerate_support()}, only.log_weights.double().softmax(0))
+            draws = Draws({name: only.enumerate_support()}, only.log_weights.double().softmax(0))
+            draws.log_size = math.inf if isinstance(only, Listed) else draws.log_size
+            return draws
     return Draws(arrays) if arrays else IndependentPrior(prior)

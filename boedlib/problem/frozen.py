@@ -11,7 +11,13 @@ from torch.distributions import Distribution, constraints
 
 from .._context import next_seed
 
-__all__ = ["from_scipy"]
+__all__ = ["Listed", "from_scipy"]
+
+_MOST_LISTED = 10**5
+
+
+class Listed(dist.Empirical):
+    """Every value of a discrete distribution with its probability, as opposed to a sample from one."""
 
 
 class SciPyDistribution(Distribution):
@@ -51,9 +57,15 @@ class SciPyDistribution(Distribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         generator = np.random.default_rng(next_seed())
-        return self.tensor(self.frozen.rvs(size=(*sample_shape, *self.batch_shape), random_state=generator))
+        # Shifted here, since SciPy wraps a shifted angle around, which takes it off its own quantiles.
+        arguments, loc, scale = self.frozen.dist._parse_args(*self.frozen.args, **self.frozen.kwds)
+        size = (*sample_shape, *self.batch_shape)
+        standard = np.asarray(self.frozen.dist.rvs(*arguments, size=size, random_state=generator))
+        return self.tensor(standard * scale + loc)
 
     def icdf(self, value: Tensor) -> Tensor:
+        if _inherited(self.frozen.dist._ppf) and not _inherited(self.frozen.dist._rvs):
+            raise NotImplementedError  # SciPy would find a root for each, and sorting draws is far faster
         return self.tensor(self.frozen.ppf(value.double().numpy()))
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -71,6 +83,11 @@ class SciPyDistribution(Distribution):
         return log_prob + self.tensor(slope).nan_to_num(0.0, 0.0, 0.0) * (value - value.detach())
 
 
+def _inherited(method: Any) -> bool:
+    """Whether a family has no formula of its own for this, and uses SciPy's numerical fallback."""
+    return method.__module__.endswith("_distn_infrastructure")
+
+
 def from_scipy(factor: Any) -> Any:
     """``factor`` as a float64 PyTorch distribution if it is one of SciPy's, and otherwise as it is."""
     kind, dtype = type(factor).__name__, torch.float64
@@ -79,6 +96,37 @@ def from_scipy(factor: Any) -> Any:
         return dist.MultivariateNormal(mean, covariance)
     if kind == "dirichlet_frozen":
         return dist.Dirichlet(torch.tensor(factor.alpha, dtype=dtype))
-    if kind == "rv_histogram":
+    if kind in ("rv_histogram", "rv_sample"):
         factor = factor.freeze()
-    return SciPyDistribution(factor) if hasattr(factor, "ppf") and hasattr(factor, "dist") else factor
+    if hasattr(factor, "ilogccdf"):
+        raise TypeError(
+            f"Write the prior {factor} as one of SciPy's frozen distributions, whose names are in lower "
+            "case, such as scipy.stats.norm(0, 1), or pass its draws, as from .sample(10_000)."
+        )
+    if not (hasattr(factor, "ppf") and hasattr(factor, "dist")):
+        return factor
+
+    from scipy import stats  # slow to import, but whoever made this factor has done so
+
+    if factor.dist.name == "vonmises":  # whose density repeats along the whole line
+        factor = stats.vonmises_line(*factor.args, **factor.kwds)
+    converted = SciPyDistribution(factor)
+    return _on_its_values(converted) if converted.discrete else converted
+
+
+def _on_its_values(factor: SciPyDistribution) -> Distribution:
+    """A discrete distribution. SciPy would truncate draws that are not whole numbers, so those are listed."""
+    frozen, (low, high) = factor.frozen, factor.frozen.support()
+    steps = getattr(frozen.dist, "xk", None)
+    if np.all(frozen.median() % 1 == 0) and (steps is None or np.all(np.diff(steps) % 1 == 0)):
+        return factor
+    if factor.batch_shape or (steps is None and high - low > _MOST_LISTED):
+        raise ValueError(
+            f"The prior {factor} is not on whole numbers. Add its loc in the likelihood instead."
+        )
+    if steps is None:
+        values = low + np.arange(round(high - low) + 1)
+        weights = np.diff(frozen.cdf(values + 0.5), prepend=0)
+    else:
+        values, weights = low + steps - steps[0], frozen.dist.pk
+    return Listed(torch.tensor(values, dtype=torch.float64), torch.tensor(weights).log())

@@ -75,9 +75,16 @@ def _stack(parts: Sequence[Any], batch: torch.Size) -> Any:
     names = [n for n in arguments if n in vars(first) or type(getattr(family, n, None)) is property]
     if "logits" in names and "probs" in names:
         names.remove("probs")
-    if not names or not all(isinstance(getattr(first, name), Tensor) for name in names):
+    tensors = [name for name in names if isinstance(getattr(first, name), Tensor)]
+    settings = {name: getattr(first, name) for name in names if name not in tensors}
+    if not tensors or not all(isinstance(value, int | float) for value in settings.values()):
         raise TypeError(
             f"vectorized=False cannot join {family.__name__} distributions into a batch. Return a named "
             "family, such as Normal, LogNormal or Poisson, or use Model.from_simulator."
         )
-    return family(**{name: _stack([getattr(part, name) for part in parts], batch) for name in names})
+    if any(getattr(part, name) != value for part in parts for name, value in settings.items()):
+        raise ValueError(
+            f"With vectorized=False every {family.__name__} must have the same {list(settings)}."
+        )
+    stacked = {name: _stack([getattr(part, name) for part in parts], batch) for name in tensors}
+    return family(**stacked, **settings)

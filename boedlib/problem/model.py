@@ -1,5 +1,6 @@
 """What a design problem is: a prior, a likelihood and a design space."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,10 @@ from torch.distributions import Distribution
 from .._context import cached_property, seeded
 from .._distributions import full_shape, log_density, sum_last, support_of
 from .draws import as_prior
-from .looped import Looped
+from .looped import Looped, is_looped
 from .precision import needs_float64
 from .priors import Prior, Theta
-from .probe import Traits, probe
+from .probe import Traits, probe, require_finite
 from .simulator import as_likelihood
 from .spaces import Space
 from .tables import log_prob_factors, product
@@ -197,6 +198,17 @@ class Model:
         if self.traits.dtype == torch.float64 or not needs_float64(model._prior, self.likelihood, self.space):
             model.traits = self.traits
         return model
+
+    def check_at(self, design: Tensor) -> None:
+        """Raise an ``ArithmeticError`` that names the cause, if the likelihood is not finite at this design.
+
+        :meta private:
+        """
+        with seeded(0, "check"), torch.no_grad(), contextlib.suppress(RuntimeError):  # it cannot be sampled
+            count = 16 if is_looped(self.likelihood) else min(max(CHUNK // self.width, 2), 4096)
+            theta = self.prior.sample((count,))
+            outcome = self.outcome(theta, design)
+            require_finite(outcome, theta, design, self.space, 1)
 
     def cast(self, values: Tensor) -> Tensor:
         """``values`` in the model's dtype and on its device."""

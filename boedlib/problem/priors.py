@@ -10,8 +10,17 @@ from torch.distributions import Distribution, MultivariateNormal, constraints
 from torch.distributions.constraints import Constraint
 
 from .._context import seeded
-from .._distributions import cast, full_shape, interior, log_density, plain_support, support_of, unwrap
-from .frozen import from_scipy
+from .._distributions import (
+    cast,
+    full_shape,
+    interior,
+    is_masked,
+    log_density,
+    plain_support,
+    support_of,
+    unwrap,
+)
+from .frozen import Listed, from_scipy
 from .stratify import Stratified
 
 __all__ = ["IndependentPrior", "Prior", "Redraw", "Sampler", "Theta", "UnnormalizedPrior", "log_prob_of"]
@@ -157,14 +166,22 @@ class IndependentPrior(Prior, Mapping[str, Distribution]):
                     f"prior must map names to torch, Pyro or frozen SciPy distributions, {example} or "
                     f"scipy.stats.norm(0, 1), or to arrays of draws, but it maps {name!r} to {factor!r:.80}."
                 )
+            if is_masked(factor):
+                raise ValueError(
+                    f"The prior of {name!r} has a mask, so its density is not that of its draws. Remove "
+                    ".mask(), and use targets= to say which parameters to learn about."
+                )
         # SciPy has no choice of dtype, so its float64 is kept in reserve for a model that needs it.
         self.factors = factors = {
             name: factor if factor is factors[name] else cast(factor, torch.get_default_dtype())
             for name, factor in self.exact.items()
         }
-        self.has_density = not any(isinstance(unwrap(factor), dist.Empirical) for factor in factors.values())
+        tables = [table for table in map(unwrap, factors.values()) if isinstance(table, dist.Empirical)]
+        self.has_density = not tables
+        sizes = [table._categorical.entropy().min() for table in tables if not isinstance(table, Listed)]
+        self.log_size = float(min(sizes, default=math.inf))
         self.shapes = {name: full_shape(factor) for name, factor in factors.items()}
-        self.supports = {name: support_of(factor) for name, factor in factors.items()}
+        self.supports = {name: support_of(factor, one_turn=True) for name, factor in factors.items()}
 
     def __getitem__(self, name: str) -> Distribution:
         return self.factors[name]

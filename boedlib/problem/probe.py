@@ -15,7 +15,17 @@ from torch.distributions import Binomial, Distribution
 from torch.distributions.constraints import Constraint
 
 from .._context import seeded, validation
-from .._distributions import cast, full_shape, integer_range, limits_of, log_density, support_of, unwrap
+from .._distributions import (
+    cast,
+    full_shape,
+    integer_range,
+    is_masked,
+    limits_of,
+    log_density,
+    sum_last,
+    support_of,
+    unwrap,
+)
 from .._inputs import brief
 from .labels import Labels
 from .looped import is_looped
@@ -25,13 +35,17 @@ from .simulator import Simulated
 from .spaces import Box, ContinuousSpace, Space
 from .tables import log_prob_factors
 
-__all__ = ["WHOLE_ADVICE", "Traits", "probe"]
+__all__ = ["WHOLE_ADVICE", "Traits", "probe", "require_finite"]
 
 _MOST_OUTCOMES = 20_000
 _BROADCAST_ADVICE = (
     "theta and design carry leading batch dimensions, so index and sum from the right: design[..., 0], not "
     'design[0]; .sum(-1), not .sum(); and theta["a"][..., None] to combine a scalar parameter with a vector. '
     "For a function that handles one case at a time, as most solvers do, pass vectorized=False."
+)
+_RANGE_ADVICE = (
+    "Look for a logarithm, root or power of a negative number, a division by zero or an overflow, and narrow "
+    "the prior or the design space to where the model makes sense."
 )
 WHOLE_ADVICE = (
     "A count must be a whole number, and a continuous space or prior gives fractions. To split a budget of "
@@ -153,6 +167,29 @@ def _splits(outcome: Any) -> bool:
         return False
 
 
+def require_finite(outcome: Distribution, theta: Theta, design: Tensor, space: Space, rank: int) -> Tensor:
+    """Draws of an outcome with ``rank`` batch dimensions. If one is not finite, say which inputs gave it."""
+    y = outcome.sample()
+    bad, source = ~y.isfinite(), "The simulator's outcome"
+    with contextlib.suppress(NotImplementedError):
+        bad, source = ~outcome.log_prob(y).isfinite(), "The likelihood"
+    if not bad.any():
+        return y
+
+    batch = next(iter(theta.values())).shape[:rank]
+    bad = sum_last(bad, bad.dim() - rank).expand(batch) > 0
+    first = tuple(bad.nonzero()[0].tolist())
+    design = design.expand(batch + space.shape)[first]
+    cause = "for parameters such as " + ", ".join(f"{name}={brief(v[first])}" for name, v in theta.items())
+    if rank and bad.all():
+        cause = "whatever the parameters"
+        if zeros := (design.flatten() == 0).nonzero()[:6, 0].tolist():
+            cause += f". Its entries {zeros} are zero: a weight or a dose of zero may need a small floor"
+    raise ArithmeticError(
+        f"{source} is NaN or infinite at the design {space.labels.describe(design)}, {cause}. {_RANGE_ADVICE}"
+    )
+
+
 class _Trial:
     """A model under test. A first, unbatched call fixes the dtype and the outcome's shape."""
 
@@ -238,6 +275,12 @@ class _Trial:
                 f"The likelihood must return a distribution, such as dist.Normal(mean, 0.1), not a "
                 f"{type(self.outcome).__name__}. If it simulates outcomes, use Model.from_simulator."
             )
+        if is_masked(self.outcome):
+            raise ValueError(
+                "The likelihood has a mask, which hides readings from its density but not from its draws. "
+                "Remove .mask(). To silence a reading, give it a distribution that ignores the parameters, "
+                "with torch.where. To leave one out of an Experiment, tell NaN with skipna=True."
+            )
         self.y = self.check_values(theta, design, ())
         try:
             self.has_density, self.density_dtype = True, self.outcome.log_prob(self.y).dtype
@@ -261,31 +304,22 @@ class _Trial:
 
     def check_values(self, theta: Theta, design: Tensor, batch: tuple[int, ...]) -> Tensor:
         """Draw outcomes with PyTorch's argument checks on, and insist on a finite density."""
-        advice = (
-            "Look for a logarithm, root or power of a negative number, a division by zero or an overflow, "
-            "and narrow the prior or the design space to where the model makes sense."
-        )
         try:
             with validation(True):
-                outcome = self.likelihood(theta, design)
+                self.likelihood(theta, design)
         except ValueError as error:
             if "to satisfy the constraint" not in str(error):
                 raise
             cause = " ".join(str(error).split(", but found")[0].split())
             if "nan" in str(error):
-                raise ArithmeticError(f"The likelihood has NaN parameters. {cause}. {advice}") from error
-            advice = WHOLE_ADVICE if "Integer" in cause else advice
+                with contextlib.suppress(RuntimeError):  # not every family can be sampled at NaN
+                    require_finite(self.likelihood(theta, design), theta, design, self.space, len(batch))
+                raise ArithmeticError(
+                    f"The likelihood has NaN parameters. {cause}. {_RANGE_ADVICE}"
+                ) from error
+            advice = WHOLE_ADVICE if "Integer" in cause else _RANGE_ADVICE
             raise ValueError(f"The likelihood has invalid parameters. {cause}. {advice}") from error
-        y = outcome.sample()
-        try:
-            with validation(False):
-                finite = y.isfinite().all() and self.likelihood(theta, design).log_prob(y).isfinite().all()
-        except NotImplementedError:
-            finite = y.isfinite().all()
-        if not finite:
-            raise ArithmeticError(
-                f"The likelihood is NaN or infinite at designs among {brief(design)}. {advice}"
-            )
+        y = require_finite(self.likelihood(theta, design), theta, design, self.space, len(batch))
         return y.expand(batch + self.y.shape) if batch else y
 
     def check_broadcasting(self) -> bool:
@@ -380,8 +414,8 @@ class _Trial:
         return not self.prior.supports[name].is_discrete
 
     def support_moves(self) -> bool:
-        batched = limits_of(support_of(self.likelihood(*self.inputs(*self.grid))))
-        single = limits_of(support_of(self.outcome))
+        outcomes = map(unwrap, (self.likelihood(*self.inputs(*self.grid)), self.outcome))
+        batched, single = (limits_of(support_of(getattr(x, "component_distribution", x))) for x in outcomes)
         return any((many != one).any() for many, one in zip(batched, single, strict=True))
 
     def counts_by_design(self, outcome: Distribution) -> bool:

@@ -111,6 +111,8 @@ def test_an_experiment_on_draws_warns_when_few_count(tmp_path):
         (lambda: line({"a": [0, 1]}), "arrays of draws"),
         (lambda: line({"a": stats.norm}), "frozen"),
         (lambda: line({"a": stats.norm(0, -1)}), "invalid"),
+        (lambda: line({"a": stats.poisson(3, loc=0.5)}), "Add its loc"),
+        (lambda: line({"a": dist.Normal(torch.zeros(1), 1.0).mask(False).to_event(1)}), "mask"),
     ],
 )
 def test_a_bad_prior_is_refused(call, message):
@@ -175,8 +177,68 @@ def test_a_narrow_line_at_a_high_frequency_is_resolved(kind, seed):
         ({"a": QUANTILES, "b": stats.norm()}, np.log(4000)),
         (boed.Draws({"a": [0.1, 0.2, 0.3]}, [2, 1, 1]), 1.5 * np.log(2)),
         ({"a": [0, 1, 1, 2]}, np.inf),
+        ({"a": dist.Empirical(torch.arange(9.0), torch.zeros(9)), "b": stats.norm()}, np.log(9)),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_table_of_draws_knows_how_much_it_can_teach(prior, log_size):
     assert line(prior).prior.log_size == pytest.approx(log_size)
+
+
+def test_chains_are_joined_wherever_their_dimensions_lie(seed):
+    xr = pytest.importorskip("xarray")
+    a = np.random.default_rng(seed).permutation(QUANTILES).reshape(4, 1000)
+    fit = xr.Dataset({"a": (("chain", "draw"), a), "v": (("entry", "draw", "chain"), [a.T, 2 * a.T])})
+    columns = {"a": fit["a"], "v": fit["v"], "b": stats.norm()}
+    for prior in (boed.Draws(fit), fit, fit.stack(sample=("chain", "draw")), columns):
+        model = line(prior)
+        theta = model.prior.sample((50,))
+        torch.testing.assert_close(theta["v"], theta["a"][:, None] * torch.tensor([1, 2]))
+        assert_within(boed.estimate(model, 1.0, boed.PCE(255), outer=1000, seed=seed), 0.5 * np.log(2))
+
+    tilted = boed.Draws(fit, np.exp(fit["a"]).T)  # which moves a normal's mean by its variance
+    assert_within(mean_and_stderr(tilted.sample((2000,))["a"]), 1.09)
+    with pytest.raises(TypeError, match="idata.posterior"):
+        boed.Draws({"posterior": fit, "prior": fit})
+    with pytest.raises(ValueError, match="several rows for each draw"):
+        boed.Draws(fit.to_dataframe())
+
+
+@pytest.mark.parametrize(
+    ("frozen", "mean"),
+    [
+        (stats.bernoulli(0.25, loc=-0.5), -0.25),
+        (stats.rv_discrete(values=([0, 0.5, 2], [0.2, 0.3, 0.5])), 1.15),
+        (stats.rv_discrete(values=([0, 1, 5], [0.2, 0.3, 0.5])), 2.8),
+        (stats.vonmises(4, loc=3), 3),
+        (stats.wrapcauchy(0.3, loc=3), 3 + np.pi),
+        (stats.exponnorm(1.5), 1.5),
+    ],
+    ids=range(6),
+)
+def test_plain_and_stratified_draws_follow_one_distribution(frozen, mean, seed):
+    prior = line({"a": frozen}).prior
+    for sample in (prior.sample, prior.stratified()):
+        assert_within(mean_and_stderr(sample((2000,))["a"]), mean)
+
+
+def test_a_prior_on_two_fractions_has_one_bit_to_give(seed):
+    model = line({"a": stats.bernoulli(0.5, loc=-0.5)}, 0.05)
+    assert_within(boed.estimate(model, 1.0, boed.PCE(1023), outer=500, seed=seed), np.log(2))
+    assert model.prior.log_size == np.inf
+
+
+def test_quantiles_with_no_formula_are_not_sought_one_by_one(monkeypatch):
+    prior = line({"a": stats.exponnorm(1.5)}).prior
+    monkeypatch.setattr(prior["a"].frozen, "ppf", None)
+    assert prior.stratified()((64,))["a"].shape == (64,)
+
+
+def test_the_density_of_an_angle_counts_one_turn(seed):
+    angle, y = np.linspace(-np.pi, np.pi, 400), np.linspace(-12, 12, 600)
+    weights = np.exp(np.cos(angle)) / np.exp(np.cos(angle)).sum()
+    marginal = stats.norm.pdf(y[:, None], angle, 2) @ weights
+    exact = -(marginal * np.log(marginal)).sum() * (y[1] - y[0]) - stats.norm(0, 2).entropy()
+    model = line({"a": dist.VonMises(0.0, 1.0)}, 2.0)
+    assert model.prior.supports["a"].upper_bound == np.pi
+    assert_within(boed.estimate(model, 1.0, boed.VNMC(), steps=20, outer=4000, seed=seed), exact)
