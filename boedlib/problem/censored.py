@@ -55,7 +55,7 @@ def _invertible(distribution: td.TransformedDistribution) -> bool:
     return all(transform.bijective for transform in distribution.transforms)
 
 
-def _within(support: constraints.Constraint, x: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+def _within(support: Any, x: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
     """Limits moved inside a fixed support, and whether any of it lies on their side of them."""
     low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     if isinstance(low, Tensor) or isinstance(high, Tensor):  # a uniform, whose own cdf sees to it
