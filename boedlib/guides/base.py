@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
+from uuid import UUID
 
 import torch
 from torch import Tensor, nn
@@ -39,7 +40,7 @@ class Guide(nn.Module):
     distributions is usually enough. Bounds accept one directly, and train a copy for each run.
     """
 
-    built_for: tuple[Model, int] | None = None
+    built_for: tuple[UUID, int] | None = None  # a model's identity, and a number of runs
     refits = False  # whether observe fits it to each batch, which must then hold sampled outcomes
     strays = False  # whether it can propose values that the prior rules out
     corrects_guide = True  # for a critic: whether it gives a factor on q / p, and not the whole of f
@@ -82,13 +83,13 @@ class Guide(nn.Module):
         :meta private:
         """
         guide = copy.deepcopy(self)
-        if self.built_for != (model, len(design)):
+        if self.built_for != (model.identity, len(design)):
             with torch.no_grad():
                 guide.build(model, design)
                 guide.to(model.traits.device, model.traits.dtype)
                 if warm:
                     guide.warm_up(model, design)
-            guide.built_for = (model, len(design))
+            guide.built_for = (model.identity, len(design))
         return guide
 
 

@@ -31,6 +31,14 @@ class Mixture(MarginalGuide):
     def __repr__(self) -> str:
         return "Mixture()"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"model": None}  # its likelihood may not pickle, and prepare brings it back
+
+    def prepare(self, model: Model, design: Tensor, warm: bool) -> Guide:
+        guide: Any = super().prepare(model, design, warm)
+        guide.model = model
+        return guide
+
     def build(self, model: Model, design: Tensor) -> None:
         self.model, traits, components = model, model.traits, 128
         self.atoms = model.prior.stratified()((len(design), components))

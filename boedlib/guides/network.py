@@ -1,5 +1,6 @@
 """Building blocks that hold one set of weights for each run, and evaluate all the runs at once."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -9,6 +10,7 @@ from torch.distributions import biject_to, constraints
 
 from .._inputs import as_count
 from ..problem.model import Model
+from ..problem.probe import Traits
 
 __all__ = ["Features", "Network", "Standardize", "as_widths", "outcome_features", "per_run_product"]
 
@@ -81,24 +83,25 @@ def outcome_features(model: Model, custom: Features | None = None) -> Features:
     A ``custom`` function takes the place of that, and its result is checked.
     """
     traits = model.traits
+    if custom is not None:
+        return functools.partial(_checked, custom, traits)
+    support = traits.support
+    bounded = hasattr(support, "lower_bound") and not (support.is_discrete or traits.moving_support)
+    unlimited_count = isinstance(support, type(constraints.nonnegative_integer))
+    inverse = biject_to(support).inv if bounded else torch.log1p if unlimited_count else None
+    return functools.partial(_features, inverse, traits)
 
-    def checked(y: Tensor) -> Tensor:
-        x = custom(y) if callable(custom) else None
-        if not isinstance(x, Tensor) or x.shape[:-1] != y.shape[: y.dim() - len(traits.shape)]:
-            raise ValueError(
-                "features must be a function that returns a vector for each outcome, along a last dimension. "
-                "For a single feature, keep that dimension: y.sum(-1, keepdim=True) or y[..., None]."
-            )
-        return x.to(traits.dtype)
 
-    bounded = hasattr(traits.support, "lower_bound") and not (
-        traits.support.is_discrete or traits.moving_support
-    )
-    unlimited_count = isinstance(traits.support, type(constraints.nonnegative_integer))
-    inverse = biject_to(traits.support).inv if bounded else torch.log1p if unlimited_count else None
+def _features(inverse: Features | None, traits: Traits, y: Tensor) -> Tensor:
+    x = y.to(traits.dtype) if inverse is None else inverse(y.to(traits.dtype)).clamp(-80, 80)
+    return x.flatten(-len(traits.shape)) if traits.shape else x[..., None]
 
-    def features(y: Tensor) -> Tensor:
-        x = y.to(traits.dtype) if inverse is None else inverse(y.to(traits.dtype)).clamp(-80, 80)
-        return x.flatten(-len(traits.shape)) if traits.shape else x[..., None]
 
-    return features if custom is None else checked
+def _checked(custom: Features, traits: Traits, y: Tensor) -> Tensor:
+    x = custom(y) if callable(custom) else None
+    if not isinstance(x, Tensor) or x.shape[:-1] != y.shape[: y.dim() - len(traits.shape)]:
+        raise ValueError(
+            "features must be a function that returns a vector for each outcome, along a last dimension. "
+            "For a single feature, keep that dimension: y.sum(-1, keepdim=True) or y[..., None]."
+        )
+    return x.to(traits.dtype)

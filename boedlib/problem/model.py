@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from uuid import UUID, uuid4
 
 import torch
 from torch import Tensor
@@ -113,6 +114,14 @@ class Model:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Model":
         return self  # nothing changes a model, so copies of a guide can share it
+
+    @cached_property
+    def identity(self) -> UUID:
+        """Lets a guide name the model that trained it, whose likelihood may be impossible to pickle.
+
+        :meta private:
+        """
+        return uuid4()
 
     @cached_property
     def traits(self) -> Traits:

@@ -109,7 +109,7 @@ def _estimates(
     steps = None if steps is None else as_count(steps, "steps", minimum=0)
     gradient = over_outcomes(model, bound, rao_blackwell)
     trained_on = {guide.built_for for guide in guides_of(bound) if guide.refits or learns(guide)}
-    if steps == 0 and trained_on - {None, (model, len(checked))}:
+    if steps == 0 and trained_on - {None, (model.identity, len(checked))}:
         raise ValueError(
             f"{bound!r} was trained on another model object or for another number of designs, so steps=0 "
             "would use it untrained. Pass the same model and one design for each run, or leave out steps."
