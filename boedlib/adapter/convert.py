@@ -11,7 +11,7 @@ from torch import Tensor
 from .._context import seeded
 from ..problem.model import Model
 from ..problem.precision import needs_float64
-from ..problem.spaces import Space
+from ..problem.spaces import Space, as_space
 from .outcome import Observations
 from .prior import prior_of
 from .structure import Structure
@@ -49,10 +49,7 @@ def from_pyro(
     """
     if not callable(model):
         raise TypeError(f"model must be a Pyro model, a function of the design, not {model!r:.80}.")
-    if not isinstance(space, Space):
-        raise TypeError(
-            f"space must be a design space, such as Box(0.0, 1.0, shape=(3,)), not {space!r:.80}."
-        )
+    space = as_space(space)
     result = _convert(model, observation_labels, target_labels, space)
     if needs_float64(result._prior, result.likelihood, space):
         with contextlib.suppress(ValueError):  # the check of the model warns if float64 does not work

@@ -66,10 +66,7 @@ class _Hierarchical(Prior):
     @validation(False)
     def log_prob(self, theta: Theta) -> Tensor:
         if not self.has_density:
-            raise ValueError(
-                f"The prior of {list(self.shapes)} can only be sampled. Let optimize and evaluate choose a "
-                "bound that needs no density."
-            )
+            return super().log_prob(theta)
         given = {name: theta[name] for name in self.shapes}
         batch = torch.broadcast_shapes(
             *(v.shape[: v.dim() - len(self.shapes[name])] for name, v in given.items())

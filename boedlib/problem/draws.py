@@ -119,10 +119,6 @@ class Draws(Weighted):
     def __repr__(self) -> str:
         return f"Draws({len(self.weights)} of ({', '.join(self.shapes)}))"
 
-    def log_prob(self, theta: Theta) -> Tensor:
-        """:meta private:"""
-        raise ValueError("Draws have no density. Let optimize and evaluate choose a bound that needs none.")
-
     def to(self, dtype: torch.dtype) -> Prior:
         """:meta private:"""
         prior = copy.copy(self)
@@ -134,6 +130,8 @@ def _join_chains(table: Any, weights: Any) -> tuple[Any, Any]:
     """The draws along one first dimension, wherever their labels say that chains and draws lie."""
     if isinstance(table, pd.DataFrame) and set(_CHAINS) < set(table.index.names):
         raise ValueError("This frame has several rows for each draw. Pass the dataset that it was made from.")
+    if isinstance(table, pd.DataFrame) and set(_CHAINS) < set(table.columns):
+        table = table.drop(columns=list(_CHAINS))
     if not isinstance(table, Mapping):
         return table, weights
     if any(isinstance(column, Mapping) for column in table.values()):
@@ -184,9 +182,6 @@ class _Product(Prior):
 
     def sample(self, shape: Sequence[int] = ()) -> Theta:
         return self.table.sample(shape) | self.rest.sample(shape)
-
-    def log_prob(self, theta: Theta) -> Tensor:
-        return self.table.log_prob(theta)  # which says that there is none
 
     def to(self, dtype: torch.dtype) -> Prior:
         return _Product(self.table.to(dtype), self.rest.to(dtype))

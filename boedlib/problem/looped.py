@@ -15,7 +15,17 @@ from .censored import Censored
 from .priors import Theta
 from .spaces import Space
 
-__all__ = ["Looped", "is_looped"]
+__all__ = ["Looped", "expanded", "is_looped"]
+
+
+def expanded(
+    theta: Theta, design: Tensor, shapes: Mapping[str, torch.Size], space: Space
+) -> tuple[Theta, Tensor, torch.Size]:
+    """Parameters and designs with equally many batch dimensions, broadcast to one shape; and that shape."""
+    rank = design.dim() - len(space.shape)
+    batch = torch.broadcast_shapes(design.shape[:rank], *(value.shape[:rank] for value in theta.values()))
+    theta = {name: value.expand(batch + shapes[name]) for name, value in theta.items()}
+    return theta, design.expand(batch + space.shape), batch
 
 
 class Looped:
@@ -25,10 +35,7 @@ class Looped:
         self.function, self.shapes, self.space = function, shapes, space
 
     def __call__(self, theta: Theta, design: Tensor) -> Any:
-        rank = design.dim() - len(self.space.shape)
-        batch = torch.broadcast_shapes(design.shape[:rank], *(value.shape[:rank] for value in theta.values()))
-        theta = {name: value.expand(batch + self.shapes[name]) for name, value in theta.items()}
-        design = design.as_subclass(Tensor).expand(batch + self.space.shape)
+        theta, design, batch = expanded(theta, design.as_subclass(Tensor), self.shapes, self.space)
         with torch.no_grad():
             results = [
                 self.function(

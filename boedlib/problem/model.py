@@ -12,12 +12,12 @@ from torch.distributions import Distribution
 from .._context import cached_property, seeded
 from .._distributions import full_shape, log_density, sum_last, support_of
 from .draws import as_prior
-from .looped import Looped, is_looped
+from .looped import Looped, expanded, is_looped
 from .precision import needs_float64
 from .priors import Prior, Theta
 from .probe import Traits, probe, require_finite
 from .simulator import as_likelihood
-from .spaces import Space
+from .spaces import Space, as_space
 from .tables import log_prob_factors, product
 
 __all__ = ["CHUNK", "Model", "as_model"]
@@ -63,10 +63,7 @@ class Model:
         self._prior = as_prior(prior)
         if not callable(likelihood) or isinstance(likelihood, Distribution):
             raise TypeError(f"likelihood must be a function of (theta, design), not {likelihood!r:.80}.")
-        if not isinstance(space, Space):
-            raise TypeError(
-                f"space must be a design space, such as Box(0.0, 1.0, shape=(3,)), not {space!r:.80}."
-            )
+        space = as_space(space)
         names = list(self._prior.shapes)
         chosen = names if targets is None else [targets] if isinstance(targets, str) else list(targets)
         if not chosen or not set(chosen) <= set(names):
@@ -233,10 +230,7 @@ class Model:
         design = _pad(design, rank + own - design.dim())
         outcome = self.likelihood(theta, self.space.labels.attach(design))
         if self.traits.ignores_batch:
-            batch = torch.broadcast_shapes(
-                design.shape[:rank], *(value.shape[:rank] for value in theta.values())
-            )
-            shape = batch + self.traits.shape
+            shape = expanded(theta, design, shapes, self.space)[2] + self.traits.shape
             if full_shape(outcome) != shape:
                 outcome = outcome.expand(shape[: len(shape) - len(outcome.event_shape)])
         return outcome

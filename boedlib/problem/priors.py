@@ -72,7 +72,11 @@ class Prior:
 
     def log_prob(self, theta: Theta) -> Tensor:
         """The log density of each draw."""
-        raise NotImplementedError
+        if self.has_density:
+            raise NotImplementedError
+        raise ValueError(
+            "This prior has no density. Let optimize and evaluate choose a bound that needs none."
+        )
 
     def inside(self, theta: Theta) -> Theta:
         """``theta``, with any value that was rounded onto a limit of its support moved just inside it.
@@ -270,8 +274,4 @@ class UnnormalizedPrior(Prior):
         return self._sample(torch.Size(shape))
 
     def log_prob(self, theta: Theta) -> Tensor:
-        if self._log_density is None:
-            raise ValueError(
-                "This prior has no density. Let optimize and evaluate choose a bound that needs none."
-            )
-        return self._log_density(theta)
+        return super().log_prob(theta) if self._log_density is None else self._log_density(theta)

@@ -206,14 +206,12 @@ class _Trial:
                 "The prior is on Apple's GPU (mps), which lacks the float64 that the check of a model and "
                 "its posteriors need. Build the prior and the likelihood's tensors on the CPU."
             )
-        if self.dtype == torch.float64:
-            self.call_once()
-        else:
-            self.choose_dtype()
+        self.choose_dtype()
 
     def choose_dtype(self) -> None:
         """Move to float64 if the likelihood works in it, or if float32 would change the results."""
-        given = self.dtype
+        if (given := self.dtype) == torch.float64:
+            return self.call_once()
         try:
             self.call_once()
             own_choice = torch.float64 in (self.y.dtype, self.density_dtype)
@@ -226,7 +224,7 @@ class _Trial:
         self.dtype, self.prior = torch.float64, self.prior.to(torch.float64)
         if own_choice:
             return self.call_once()
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(RuntimeError, ValueError):
             self.call_once()
             if self.density_dtype != given:
                 return

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._inputs import as_tensor
+from .looped import expanded
 from .priors import Theta
 from .spaces import Space
 
@@ -41,10 +42,7 @@ def as_likelihood(
         raise TypeError(f"simulate must be a function of (theta, design), not {simulate!r:.80}.")
 
     def likelihood(theta: Theta, design: Tensor) -> Distribution:
-        rank = design.dim() - len(space.shape)
-        batch = torch.broadcast_shapes(design.shape[:rank], *(value.shape[:rank] for value in theta.values()))
-        theta = {name: value.expand(batch + shapes[name]) for name, value in theta.items()}
-        design = (design if differentiable else design.detach()).expand(batch + space.shape)
+        theta, design, batch = expanded(theta, design if differentiable else design.detach(), shapes, space)
 
         def draw() -> Tensor:
             y = simulate(theta, space.labels.attach(design))

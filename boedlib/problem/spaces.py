@@ -11,7 +11,17 @@ from torch import Tensor
 from .._inputs import as_count, as_positive, as_shape, as_tensor, brief
 from .labels import Labels
 
-__all__ = ["ALL_DIGITS", "Box", "ContinuousSpace", "Ordered", "Positive", "Simplex", "Space", "UnitL1Rows"]
+__all__ = [
+    "ALL_DIGITS",
+    "Box",
+    "ContinuousSpace",
+    "Ordered",
+    "Positive",
+    "Simplex",
+    "Space",
+    "UnitL1Rows",
+    "as_space",
+]
 
 ALL_DIGITS = 8  # enough to type a design back in, or to see why it was refused
 _DECADE = math.log(10)
@@ -119,6 +129,15 @@ class Space:
 
     def _shape_text(self) -> str:
         return f"{tuple(self.shape)}" + (f", names={self.names}" if self.names else "")
+
+
+def as_space(space: Any) -> Space:
+    """``space``, once it is known to be a design space."""
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"space must be a design space, such as Box(0.0, 1.0, shape=(3,)), not {space!r:.80}."
+        )
+    return space
 
 
 class ContinuousSpace(Space):

@@ -7,7 +7,7 @@ import pyro
 import pytest
 import torch
 from laboratory import assert_posterior
-from pyro.distributions import Binomial, Gamma, Normal, Poisson
+from pyro.distributions import Binomial, Gamma, MultivariateNormal, Normal, Poisson
 from scipy import stats
 
 import boedlib as boed
@@ -124,3 +124,11 @@ def test_a_quadratic_over_a_wide_range_gets_a_good_design(seed):
 def test_digits_that_cannot_be_saved_get_a_warning(prior, mean, message):
     with pytest.warns(UserWarning, match=message):
         boed.Model({"a": prior}, lambda t, x: Normal(mean(t["a"]), 0.1), UNIT).prior.sample()
+
+
+def test_a_covariance_in_float32_gets_a_warning_and_not_a_crash():
+    def likelihood(theta, x):
+        return MultivariateNormal(1e7 + theta["a"][..., None] * torch.ones(2), torch.eye(2))
+
+    with pytest.warns(UserWarning, match="own tensors"):
+        assert boed.Model(STANDARD, likelihood, UNIT).traits.dtype == torch.float32

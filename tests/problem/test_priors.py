@@ -198,6 +198,7 @@ def test_chains_are_joined_wherever_their_dimensions_lie(seed):
 
     tilted = boed.Draws(fit, np.exp(fit["a"]).T)  # which moves a normal's mean by its variance
     assert_within(mean_and_stderr(tilted.sample((2000,))["a"]), 1.09)
+    assert list(boed.Draws(fit[["a"]].to_dataframe().reset_index()).shapes) == ["a"]
     with pytest.raises(TypeError, match="idata.posterior"):
         boed.Draws({"posterior": fit, "prior": fit})
     with pytest.raises(ValueError, match="several rows for each draw"):
