@@ -1,7 +1,7 @@
 """The package's layers, the core's independence of them, and the module paths of earlier releases."""
 
 import ast
-import importlib
+import importlib.util
 import pickle
 import re
 import subprocess
@@ -48,20 +48,45 @@ RELEASED = {
 }
 
 
-def imports_from_above(path):
-    """The top-level names in boedlib that a file in one of its folders imports."""
-    nodes = [
-        node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-    ]
-    for node in nodes:
-        if node.level == 2:
-            yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+def parts_imported(source, package):
+    """The top-level names in boedlib that a file of this package imports, in any of Python's ways."""
+    paths = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            paths += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            paths += [f"{module}.{alias.name}" for alias in node.names]
+    ours = [path.split(".") for path in paths if path.split(".")[0] == "boedlib"]
+    return {parts[:2][-1] for parts in ours}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+@pytest.mark.parametrize(
+    ("source", "part"),
+    [
+        ("from ..search.pools import PCE", "search"),
+        ("from .. import search", "search"),
+        ("from boedlib.search.pools import PCE", "search"),
+        ("def late():\n    import boedlib.search.pools as pools", "search"),
+        ("from boedlib import optimize", "optimize"),
+        ("import torch, boedlib as boed", "boedlib"),
+    ],
+)
+def test_every_kind_of_import_is_seen(source, part):
+    assert parts_imported(source, "boedlib.method") == {part}
+
+
+@pytest.mark.parametrize("layer", [None, *LAYERS])
 def test_imports_point_down(layer):
-    used = {name for path in (PACKAGE / layer).glob("*.py") for name in imports_from_above(path)}
-    assert {name for name in used if not name.startswith("_")} <= set(LAYERS[: LAYERS.index(layer)])
+    files = (PACKAGE / layer).rglob("*.py") if layer else PACKAGE.glob("_[a-z]*.py")
+    allowed = LAYERS[: LAYERS.index(layer) + 1] if layer else []
+    for path in files:
+        used = parts_imported(path.read_text("utf-8"), module_name(path).rpartition(".")[0])
+        assert {name for name in used if not name.startswith("_")} <= set(allowed), path
 
 
 def test_every_folder_is_a_layer_and_no_public_module_is_loose():
@@ -92,11 +117,20 @@ def test_with_the_papers_settings_optimize_is_the_cores_ascent(bound, seed, monk
     assert abs(result.design - 1.5) > 2e-3
 
 
+def todays(name):
+    """The object that ``boedlib`` exports by this name, or else the one that its source defines."""
+    if name in boed.__all__:
+        return getattr(boed, name)
+    definition = re.compile(rf"^(?:(?:def|class) {name}\b|{name}(?::.*)? = )", re.MULTILINE)
+    (home,) = [path for path in PACKAGE.rglob("*.py") if definition.search(path.read_text("utf-8"))]
+    return getattr(importlib.import_module(module_name(home)), name)
+
+
 @pytest.mark.parametrize("path, names", RELEASED.items())
 def test_released_module_paths_give_the_same_objects(path, names):
     module = importlib.import_module(f"boedlib.{path}")
     for name in names.split():
-        assert getattr(module, name) is getattr(boed, name, getattr(module, name))
+        assert getattr(module, name) is todays(name)
 
 
 def test_released_paths_work_as_attributes_and_matplotlib_stays_unloaded_until_then():
