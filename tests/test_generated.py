@@ -5,10 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 from benchmarks import exact, generated
+
+SLICE = len(exact.FAMILIES) * len(generated.PRIORS)  # every family with every form of prior
 
 
 def test_the_exact_answers_owe_nothing_to_the_library():
@@ -73,3 +76,17 @@ def test_a_model_with_the_wrong_noise_is_caught(monkeypatch):
     model = case.form.model(posed, None)
     monkeypatch.setattr(generated.Form, "model", lambda *given: model)
     assert [row["verdict"] for row in generated.judge(case)] == ["silently wrong"] * 2
+
+
+def test_a_slice_is_right_or_says_that_it_may_not_be(seed):
+    rows = pd.DataFrame(row for index in range(SLICE) for row in generated.judge(generated.case(seed, index)))
+    report = rows[rows.verdict != "right"].to_string()
+    wrong = rows[rows.verdict == "silently wrong"]
+
+    assert "failed" not in set(rows.verdict), report
+    assert len(wrong) <= stats.binom.isf(1e-3, len(rows), generated.CHANCE), report
+    # Chance only just misses.
+    limits = wrong.question.map({"bracket": generated.SIGMAS, "posterior": generated.FARTHEST})
+    assert (wrong.miss < 1.5 * limits).all(), report
+    assert (rows.verdict == "needlessly warned").sum() <= stats.binom.isf(1e-3, len(rows), 0.05), report
+    assert (rows.verdict == "right").mean() > 0.7, report
