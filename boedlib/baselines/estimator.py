@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._context import next_seed
-from .._inputs import as_count
 from ..method import Bound
 from ..method.gradients import Batch
 from ..method.interface import as_bound, guides_of
 from ..problem.model import CHUNK, Model, as_model
+from ..search.defaults import as_size
 from ..search.estimation import fit, over_outcomes
 
 __all__ = ["estimator"]
@@ -40,8 +40,8 @@ def estimator(
             as both the outer and the inner samples, which is the usual Rao-Blackwellised NMC estimator.
         stratify: Spread the prior draws evenly.
     """
-    bound, outer = as_bound(bound, as_model(model)), as_count(outer, "outer")
-    steps = None if steps is None else as_count(steps, "steps", minimum=0)
+    bound, outer = as_bound(bound, as_model(model)), as_size(outer, "outer")
+    steps = as_size(steps, "steps", minimum=0)
     gradient = over_outcomes(model, bound, rao_blackwell)
 
     def values(designs: Tensor) -> Tensor:

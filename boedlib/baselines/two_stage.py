@@ -13,6 +13,7 @@ from .._inputs import as_count, as_positive, as_tensor, brief
 from ..method import Bound
 from ..problem.labels import Labels
 from ..problem.spaces import ContinuousSpace, Space
+from ..search.defaults import as_size
 from ..search.training import Clock
 from .surrogate import Surrogate
 
@@ -238,9 +239,9 @@ def _search(
         )
     if steps is None and seconds is None:
         raise ValueError("A search needs a budget. Pass steps, seconds or both.")
-    steps = None if steps is None else as_count(steps, "steps")
+    steps = as_size(steps, "steps")
     seconds = None if seconds is None else as_positive(seconds, "seconds")
-    count, seed = 1 if runs is None else as_count(runs, "runs"), as_seed(seed)
+    count, seed = as_size(runs, "runs") or 1, as_seed(seed)
     designs = torch.empty(count, 0, *strategy.space.shape, dtype=torch.float64)
     values, interrupted = torch.empty(count, 0, dtype=torch.float64), False
     records: list[tuple[Tensor, float]] = []

@@ -1,8 +1,8 @@
 """PCE and NMC together, from one pool of prior draws that all the outcomes share.
 
 A pool of any size copes with any number of modes, which a Gaussian guide does not. To first order the pool
-adds no noise, since each member's weights average to one over the outcomes. So the terms count as
-independent.
+adds no noise, since each member's weights average to one over the outcomes. What it does add matters when it
+is small, and is measured by the jackknife: each part of the pool is left out in turn.
 """
 
 import math
@@ -21,45 +21,68 @@ from .sharing import NMC
 
 __all__ = ["bracket", "bracket_by_pool"]
 
+_PARTS = 16
 
-def bracket(model: Model, own: Tensor, others: Tensor, inner: int, seed: int) -> Evaluation:
-    """Both bounds, from each outcome's log likelihood and the log of its total under ``inner`` contrasts."""
 
-    def estimate(terms: Tensor, bound: Bound) -> Estimate:
-        if not terms.isfinite().all():
-            raise ArithmeticError(f"{bound!r} is NaN or infinite. Check the likelihood in the prior's tails.")
-        return Estimate(float(terms.mean()), float(terms.std()) / len(terms) ** 0.5, bound, len(terms), seed)
+def bracket(
+    model: Model, design: Tensor, own: Tensor, others: Tensor, sizes: list[int], seed: int
+) -> Evaluation:
+    """Both bounds, from each outcome's log likelihood and the logs of its totals over the parts of a pool.
 
-    own, others = own.double(), others.double()
-    lower = estimate(own - log_mean(others.logaddexp(own), inner + 1), PCE(inner))
-    unbounded = model.traits.moving_support and others.isneginf().any()
-    return Evaluation(lower, None if unbounded else estimate(own - log_mean(others, inner), NMC(inner)))
+    ``others`` has a row for each part, and ``sizes`` counts their members.
+    """
+    own, others, inner = own.double(), others.double(), sum(sizes)
+    parts = torch.arange(len(sizes))
+
+    def estimate(bound: Bound) -> Estimate:
+        def terms(kept: Tensor) -> Tensor:
+            total, count = others[kept].logsumexp(0), sum(sizes[part] for part in kept)
+            if bound.side == "lower":
+                return own - log_mean(total.logaddexp(own), count + 1)
+            return own - log_mean(total, count)
+
+        whole = terms(parts)
+        variance = whole.var() / len(whole)
+        if len(parts) > 1:
+            means = torch.stack([terms(parts[parts != part]).mean() for part in parts])
+            variance += (len(parts) - 1) * means.var(correction=0)
+        return Estimate(float(whole.mean()), float(variance.sqrt()), bound, len(whole), seed)
+
+    lower, upper = estimate(PCE(inner)), estimate(NMC(inner))
+    if not math.isfinite(lower.value):
+        model.check_at(design)
+        raise ArithmeticError(
+            f"{lower.bound!r} is NaN or infinite. Check the likelihood in the prior's tails."
+        )
+    return Evaluation(lower, upper if math.isfinite(upper.stderr) else None)  # an outcome ruled out the pool
 
 
 @torch.no_grad()
 def bracket_by_pool(
-    model: Model, design: Tensor, inner: int, outer: int, seed: int, progress: bool
+    model: Model, design: Tensor, inner: int, outer: int, seed: int, progress: bool, parts: int = _PARTS
 ) -> Evaluation:
     """Both bounds with ``inner`` contrasts, which are drawn and used a block at a time."""
     side = max(min(math.isqrt(CHUNK // 2 // model.table_width), CHUNK // model.width), 1)
 
-    def blocks(total: int) -> list[int]:
-        return [min(side, total - done) for done in range(0, total, side)]
+    def blocks(total: int, most: int) -> list[int]:
+        return [min(most, total - done) for done in range(0, total, most)]
 
     with seeded(seed, "measure"), progress_bar("estimate", progress) as bar:
         ys, own = [], []
-        for size in blocks(outer):
+        for size in blocks(outer, side):
             source = model.outcome(model.prior.sample((size,)), design)
             ys.append(draw(source))
             own.append(model.log_prob(source, ys[-1]))
-        others = torch.full_like(torch.cat(own), -math.inf, dtype=torch.float64)
 
-        for size in blocks(inner):
+        pool = blocks(inner, min(side, math.ceil(inner / parts)))
+        sizes = [sum(pool[part::parts]) for part in range(min(parts, len(pool)))]
+        others = own[0].new_full((len(sizes), outer), -math.inf, dtype=torch.float64)
+        for block, size in enumerate(pool):
             outcome = model.outcome(model.prior.sample((size,)), design)
-            for y, total in zip(ys, others.split(side), strict=True):
+            for y, total in zip(ys, others[block % parts].split(side), strict=True):
                 total.copy_(total.logaddexp(_log_total(model.log_prob_table(outcome, y))))
             bar.update(size / inner)
-    return bracket(model, torch.cat(own), others, inner, seed)
+    return bracket(model, design, torch.cat(own), others, sizes, seed)
 
 
 def _log_total(table: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ from ..method.gradients import draw
 from ..problem.looped import is_looped
 from ..problem.model import CHUNK, Model
 from .brackets import bracket
+from .defaults import LEAST_OUTER
 from .judges import BoundJudge, Judge, RegressionJudge
-from .nuisance import BinnedBA
+from .nuisance import BinnedBA, rows_for
 from .pools import PCE
 from .results import Evaluation
 from .training import Clock, Trace, train_guides
@@ -116,20 +117,21 @@ def bracket_until(model: Model, design: Tensor, clock: Clock, seed: int) -> Eval
             for i, j in (pair for old in range(block) for pair in ((old, block), (block, old))):
                 others[i] = others[i].logaddexp(model.log_prob_table(outcomes[j], ys[i]).logsumexp(-1))
             clock.step = count = count + int(new)
-            if clock.progress() >= 1:
+            if clock.progress() >= 1 and count >= LEAST_OUTER:
                 break
 
-    return bracket(model, torch.cat(own), torch.cat(others), count - 1, seed)
+    return bracket(model, design, torch.cat(own), torch.cat(others)[None], [count - 1], seed)
 
 
 def critic_until(model: Model, design: Tensor, clock: Clock, seed: int) -> Evaluation:
     """Likelihood-free ACE, trained for most of the clock's seconds and estimated in the rest."""
     batches: list[Estimate] = []
+    training, testing = rows_for(model, "training"), rows_for(model, "testing")
     with seeded(seed, "fit"):
-        bound = LikelihoodFreeACE(127).prepare(model, design[None])
-        train_guides(model, bound.training_bound(15), Trace(design[None]), 128, clock, until=0.75)
+        bound = LikelihoodFreeACE(127).prepare(training, design[None])
+        train_guides(training, bound.training_bound(15), Trace(design[None]), 128, clock, until=0.75)
         while len(batches) < 2 or clock.progress() < 1:
-            batches += measure(model, bound, design[None], groups=64, size=1, seed=next_seed())
+            batches += measure(testing, bound, design[None], groups=64, size=1, seed=next_seed())
     value = sum(each.value for each in batches) / len(batches)
     stderr = math.hypot(*(each.stderr for each in batches)) / len(batches)
     return Evaluation(Estimate(value, stderr, bound, 64 * len(batches), seed), None)

@@ -5,10 +5,12 @@ count, so a seed gives the same run on a fast or a slow machine.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._inputs import as_count
 from ..guides import Linear
 from ..guides.gaussian import least_squares
 from ..guides.network import outcome_features
@@ -28,7 +30,10 @@ from .pools import PCE, smallest_pool
 
 __all__ = [
     "GRADIENTS",
+    "HEADROOM",
+    "LEAST_OUTER",
     "MANY_PARAMETERS",
+    "as_size",
     "can_replace_rows",
     "careful_judge",
     "choose_bound",
@@ -45,10 +50,23 @@ _BY_VARIANCE: list[Gradient] = [Enumerate(), Reparam(), Score(), Perturb()]  # a
 _NAMED = {gradient.name: gradient for gradient in (*_BY_VARIANCE, Alternative())}
 GRADIENTS = ("auto", *_NAMED)
 
+LEAST_OUTER = 32  # the spread of fewer terms is no guide to their error
 MANY_PARAMETERS = 6  # from here on, prior draws seldom land near the posterior
 _LARGEST_POOL = 4096
+_MOST_REGRESSORS = 1000  # beyond this a regression costs far more than pools of a few parameters
 _MOST_SEARCHED = 16  # entries in a design that random search can cope with
-_HEADROOM = 1.5  # nats below the ceiling, where PCE still ranks designs well
+HEADROOM = 1.5  # nats below the ceiling, where PCE still ranks designs well
+_LIMITS = {"outer": 10**7, "inner": 10**10, "runs": 10**4, "starts": 10**4, "screen": 10**7}
+
+
+def as_size(value: Any, name: str, minimum: int = 1) -> Any:
+    """``None``, or a count that is not so large that it must be a slip."""
+    count = None if value is None else as_count(value, name, minimum)
+    if count and count > _LIMITS.get(name, math.inf):
+        raise ValueError(
+            f"{name} must be at most {_LIMITS[name]:,}, not {count:,}. Use several smaller calls."
+        )
+    return count
 
 
 def choose_gradient(model: Model, bound: Bound, gradient: str | Gradient) -> Gradient:
@@ -87,6 +105,7 @@ def looks_linear(model: Model) -> bool:
     if (
         model.traits.support.is_discrete
         or model.traits.censored
+        or (_regressors(model) > _MOST_REGRESSORS and model.target_size < MANY_PARAMETERS)
         or not (prior.has_density and _continuous(model))
     ):
         return False
@@ -145,23 +164,23 @@ def choose_bound(model: Model, designs: Tensor, linear: bool) -> Bound:
 
     largest = max(256, _LARGEST_POOL // 2 ** max(math.ceil(math.log2(model.table_width)) - 1, 0))
     value = pilot(PCE(largest - 1), 256, 1)
-    saturated = value > math.log(largest) - _HEADROOM
+    saturated = value > math.log(largest) - HEADROOM
     if linear and model.prior.normalized:
         value = value if saturated else pilot(PCE(1023), 1024, 4)
         if pilot(BA(Linear()), 8192, 2) >= 0.97 * value:
             return BA(Linear())
     if saturated and model.target_size < MANY_PARAMETERS and isinstance(model.prior, IndependentPrior):
         for doubling in range(1, 13):
-            if pilot(local := LocalPCE(255, 2**doubling), 1024, 1) < math.log(256) - _HEADROOM:
+            if pilot(local := LocalPCE(255, 2**doubling), 1024, 1) < math.log(256) - HEADROOM:
                 return local
     if saturated and model.prior.has_density:
         return ACE(15)
     # A large design's pilots are far from the best, and a score gradient is noisy with few rivals.
     if model.space.shape.numel() > _MOST_SEARCHED or not model.traits.has_rsample:
-        value = max(value, min(value + _HEADROOM, 5.0))
+        value = max(value, min(value + HEADROOM, 5.0))
     if model.space.shape.numel() > _MOST_SEARCHED and value < 6.4:  # more outcomes then beat more rivals
         value = min(value, 5.0)
-    size = 2 ** math.ceil((value + _HEADROOM) / math.log(2))
+    size = 2 ** math.ceil((value + HEADROOM) / math.log(2))
     return PCE(min(max(size, smallest_pool(model)), largest) - 1)
 
 

@@ -8,28 +8,52 @@ from torch import Tensor
 
 from ..method import Bound
 from ..problem.model import Model
-from .defaults import MANY_PARAMETERS, choose_judge, looks_linear
+from .defaults import HEADROOM, MANY_PARAMETERS, choose_judge, looks_linear
 from .results import ConvergenceWarning, History, SaturationWarning
 from .training import Trace
 
-__all__ = ["warn_if_it_fell_back", "warn_if_saturated", "warn_if_unconverged"]
+__all__ = ["near_the_tables_ceiling", "warn_if_it_fell_back", "warn_if_saturated", "warn_if_unconverged"]
 
 _FEWEST_STEPS = 100  # in a shorter ascent, looking back would cost as much as the climb
 _RIVALS = 5  # earlier designs that the last is compared with
 _MOST_BATCHES = 32
+_TABLE_BIAS = 3.5  # nats below a table's ceiling, from where its EIG falls short by hundredths or more
 
 
-def warn_if_saturated(model: Model, bound: Bound, value: float, chosen: bool = False) -> bool:
-    """Returns whether it warned. A pool ``chosen`` for speed is meant to run near its ceiling."""
-    ceiling = bound.ceiling(model)
-    if saturated := value > ceiling - min(0.1 if chosen else 0.3, 0.1 * ceiling):
-        warnings.warn(
-            f"{bound!r} is {value:.2f} nats, at its ceiling log(L + 1) = {ceiling:.2f}. The EIG "
-            "may be far higher, and the bound can hardly tell designs apart. Raise inner, or use ACE.",
-            SaturationWarning,
-            stacklevel=3,
+def near_the_tables_ceiling(model: Model, bound: Bound, value: float, margin: float = _TABLE_BIAS) -> bool:
+    """Whether a table of draws holds this value down. A bound that uses a density is free of that."""
+    ceiling = model.prior.log_size
+    return not bound.needs_prior_density and value > ceiling - min(margin, ceiling / 2)
+
+
+def warn_if_saturated(
+    model: Model, bound: Bound, value: float, chosen: bool = False, ranking: bool = False
+) -> bool:
+    """Warn if the prior's table or the bound's own contrasts cap the value. Returns whether it warned.
+
+    A pool ``chosen`` for speed is meant to run near its ceiling, and a value that is only used for
+    ``ranking`` designs can bear more bias than one that is reported.
+    """
+    ceiling, has_density = bound.ceiling(model), model.target_prior.has_density
+    if near_the_tables_ceiling(model, bound, value, HEADROOM if ranking else _TABLE_BIAS):
+        size = model.prior.log_size
+        remedy = (
+            "Use ACE, or more particles" if has_density else "Give more draws, or fit a distribution to them"
         )
-    return saturated
+        message = (
+            f"The prior is a table of about {math.exp(size):,.0f} draws, which caps the EIG at the logarithm "
+            f"of that, {size:.2f} nats, and {bound!r} is {value:.2f}. Under the distribution that they came "
+            f"from, the EIG may be higher and another design better. {remedy}."
+        )
+    elif value > ceiling - min(0.1 if chosen else 0.3, 0.1 * ceiling):
+        message = (
+            f"{bound!r} is {value:.2f} nats, at its ceiling log(L + 1) = {ceiling:.2f}. The EIG may be far "
+            f"higher, and the bound can hardly tell designs apart. Raise inner{', or use ACE' * has_density}."
+        )
+    else:
+        return False
+    warnings.warn(message, SaturationWarning, stacklevel=3)
+    return True
 
 
 def warn_if_unconverged(trace: Trace, relaxed: bool) -> None:

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from .._context import as_seed, progress_bar, seeded
-from .._inputs import as_count
 from ..method import Bound, Enumerate, Estimate, Gradient, measure
 from ..method.interface import as_bound, guides_of, learns
 from ..problem.model import CHUNK, Model, as_model
-from .defaults import default_outer
+from .defaults import as_size, default_outer
 from .diagnostics import warn_if_saturated
 from .training import Clock, Trace, train_guides
 
@@ -48,7 +47,7 @@ def estimate(
         design: One design.
         bound: A lower or upper bound. It is copied, and ``.bound`` of the result is the trained copy.
             A bound that was already trained on this model carries on from there.
-        outer: The number of outer samples, N, rounded up to fill the groups.
+        outer: The number of outer samples, N, rounded up to fill the groups. At most ten million.
         steps: Training steps for the guide or critic; 600 by default. With 0 it is used as it is.
         rao_blackwell: Sum over all possible outcomes instead of sampling one.
         seed: Reproduces the estimate. Without one a fresh seed is drawn.
@@ -59,7 +58,7 @@ def estimate(
         ArithmeticError: If any term is NaN or infinite. No term is ever dropped.
 
     Warns:
-        SaturationWarning: If a contrastive bound sits at its ceiling.
+        SaturationWarning: If the bound is near the ceiling that its contrasts or a table of draws set.
     """
     checked = as_model(model).space.check(design, allow_outside=allow_outside)
     (result,) = _estimates(model, [checked], bound, outer, steps, rao_blackwell, seed, progress)
@@ -105,8 +104,8 @@ def _estimates(
 ) -> list[Estimate]:
     if not checked:
         raise ValueError("designs is empty. Pass at least one design.")
-    bound, outer, seed = as_bound(bound, model), as_count(outer, "outer", minimum=2), as_seed(seed)
-    steps = None if steps is None else as_count(steps, "steps", minimum=0)
+    bound, seed = as_bound(bound, model), as_seed(seed)
+    outer, steps = as_size(outer, "outer", minimum=2), as_size(steps, "steps", minimum=0)
     gradient = over_outcomes(model, bound, rao_blackwell)
     trained_on = {guide.built_for for guide in guides_of(bound) if guide.refits or learns(guide)}
     if steps == 0 and trained_on - {None, (model.identity, len(checked))}:

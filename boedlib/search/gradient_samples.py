@@ -12,7 +12,7 @@ from ..method import Bound, Gradient
 from ..method.gradients import Batch
 from ..method.interface import as_bound
 from ..problem.model import Model, as_model
-from .defaults import choose_gradient
+from .defaults import as_size, choose_gradient
 
 __all__ = ["GradientSamples", "sample_gradients"]
 
@@ -62,7 +62,7 @@ def sample_gradients(
         raise ValueError(
             'sample_gradients needs a lower bound and a gradient estimator other than "perturb".'
         )
-    outer, repeats = as_count(outer, "outer"), as_count(repeats, "repeats")
+    outer, repeats = as_size(outer, "outer"), as_count(repeats, "repeats")
     with seeded(as_seed(seed), "gradients"), torch.enable_grad():
         point = point.clone()  # a tensor made in inference mode can take no gradient
         bound = bound.prepare(model, point, warm=False)

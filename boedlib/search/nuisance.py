@@ -6,8 +6,9 @@ likelihood over prior draws. The logarithm of such a mean is too low on average 
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,20 +17,35 @@ from .._context import next_seed, seeded
 from .._inputs import as_count
 from ..method import Bound
 from ..method.bounds import log_mean
+from ..problem.draws import Draws, Weighted
 from ..problem.finite import FiniteSpace
 from ..problem.model import CHUNK, Model
 from ..problem.priors import Theta
 from .advice import Advice
 
-__all__ = ["BinnedBA", "NuisanceNMC", "NuisancePCE", "averaging_pair", "can_count", "choose_averaging"]
+__all__ = [
+    "BinnedBA",
+    "NuisanceNMC",
+    "NuisancePCE",
+    "averaging_pair",
+    "can_count",
+    "choose_averaging",
+    "rows_for",
+]
 
 _FEW = 16  # outcomes that can be listed, or values of a target that each get a bin
+_MANY = 100  # distinct values that mark a table's column as drawn from a continuous distribution
 
 
 def _targets(model: Model, theta: Theta) -> Tensor:
     """The targets' entries, side by side."""
     batch = model.batch_shape(theta)
     return torch.cat([theta[name].reshape(*batch, -1).double() for name in model.targets], -1)
+
+
+def _mark(model: Model, theta: Theta, name: str) -> Tensor:
+    """One number for each draw of a parameter, by which to know it again."""
+    return theta[name].reshape(*model.batch_shape(theta), -1).double().sum(-1)
 
 
 class _Averaging(Bound):
@@ -166,11 +182,14 @@ class BinnedBA(_Averaging):
 
     Each bin has M prior draws, and :math:`q` is mixed with one part in M + 1 of the prior. For a simulator
     with a few possible outcomes, a simulated outcome that equals :math:`y` takes the likelihood's place.
+    If the prior is a table of draws, the row that produced :math:`y` is left out of the likelihoods.
 
     Args:
         pool: The number of draws, over all the bins.
         bins: About how many bins to make. A target with at most 16 values has one for each.
     """
+
+    marks: Sequence[str] = ()
 
     def __init__(self, pool: int = 1024, bins: int = 32) -> None:
         super().__init__(pool)
@@ -202,6 +221,11 @@ class BinnedBA(_Averaging):
         self.codes, self.counts = codes.unique_consecutive(return_counts=True)
         self.table = {name: value[order[by_bin]] for name, value in table.items()}
 
+        from_a_table = math.isfinite(model.prior.log_size)
+        self.marks = [
+            name for name in table if from_a_table and len(_mark(model, table, name).unique()) > _MANY
+        ]
+
     def _code(self, model: Model, theta: Theta) -> Tensor:
         code: Any = 0
         for column, edges in zip(_targets(model, theta).unbind(-1), self.edges, strict=True):
@@ -214,10 +238,14 @@ class BinnedBA(_Averaging):
         size, total = max(self.pool // len(counts), 1), counts.sum()
         levels = (torch.arange(size) + torch.rand(*groups, len(counts), 1).double()) / size
         rows = (counts.cumsum(0) - counts + (levels.to(counts.device) * counts).long()).flatten(-2)
-        outcome = model.outcome({name: value[rows] for name, value in self.table.items()}, design)
+        pool = {name: value[rows] for name, value in self.table.items()}
+        outcome = model.outcome(pool, design)
 
         if model.traits.has_density:
             table = model.log_prob_table(outcome, y)
+            for name in self.marks:  # the true row would give its targets away through its other entries
+                same = _mark(model, theta, name)[..., None] == _mark(model, pool, name)[..., None, :]
+                table = table.masked_fill(same, -math.inf)
         else:
             values, which = y.unique(return_inverse=True)
             table = (outcome.sample().flatten(len(groups))[..., None, :] == values[:, None]).to(y).log()
@@ -248,6 +276,21 @@ def _has_few_outcomes(model: Model) -> bool:
     with seeded(0, "outcomes"), torch.no_grad():
         y = model.outcome(model.prior.sample((64,)), model.space.sample((64,))).sample()
     return y.numel() == 64 and len(y.unique()) <= _FEW // 2
+
+
+def rows_for(model: Model, purpose: Literal["training", "testing"]) -> Model:
+    """The model with half of its table of draws, if it has one and nuisance parameters too.
+
+    A critic could learn the rows by heart, and then read a target off whatever shares its row.
+    """
+    prior = model.prior
+    if not (
+        model.has_nuisance and isinstance(prior, Weighted) and math.log(_MANY) < prior.log_size < math.inf
+    ):
+        return model
+    merged: Weighted = Draws(prior.theta, prior.weights)  # copies of a row must stay together
+    half = slice(int(purpose == "testing"), None, 2)
+    return model.with_prior(Draws({name: v[half] for name, v in merged.theta.items()}, merged.weights[half]))
 
 
 def can_count(model: Model) -> bool:

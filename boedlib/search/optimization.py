@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._context import as_seed, progress_bar, seeded
-from .._inputs import as_count, as_positive
+from .._inputs import as_positive
 from ..method import Bound, Gradient
 from ..method.interface import as_bound, learns
 from ..problem.model import Model, as_model
@@ -18,6 +18,7 @@ from ..problem.spaces import ContinuousSpace
 from . import defaults
 from .advice import advice_of
 from .costly import Plan, plan_for, warn_if_slow
+from .defaults import as_size
 from .diagnostics import warn_if_it_fell_back, warn_if_saturated, warn_if_unconverged
 from .exchange import Exchanges, has_interchangeable_measurements
 from .nuisance import choose_averaging
@@ -68,19 +69,20 @@ def optimize(
         bound: A lower bound. By default a pilot run chooses one, and ``result.bound`` says which.
         gradient: ``"score"``, ``"reparam"``, ``"enumerate"``, ``"alternative"``, ``"perturb"`` or a
             :class:`~boedlib.method.Gradient` of your own. ``"auto"`` takes the valid one that usually
-            has least variance.
+            has least variance. A step whose gradient overflows to NaN takes a perturbation's instead.
         steps: The number of gradient steps. The default grows with the size of the design and, unless a guide
             must be trained, is cut short as the design settles. In a discrete space a step is one batch of
             a race, one exchange or one update of a guide.
         seconds: A wall-clock budget. With ``steps`` too, the first to run out ends the run.
             A seed cannot reproduce a run that the clock ends. A model that calls a solver is timed, and its
             screening and pools are sized to fit.
-        runs: Make this many independent runs in one batch, returned along a leading dimension.
+        runs: Make this many independent runs in one batch, returned along a leading dimension. At most
+            10,000.
         seed: Reproduces the run. Without one a fresh seed is drawn, and kept in ``result.seed``.
         start: A design to start from, or one for each run. It replaces screening and competing starts.
         starts: How many starts compete in each run.
         screen: How many random designs are ranked to choose them. With 0 they are random.
-        outer: The outer samples in each step, N.
+        outer: The outer samples in each step, N. A step may hold arrays of up to a billion numbers.
         lr: Adam's learning rate for the design's free coordinates: a constant, a pair to decay between
             exponentially, or a function of the progress from 0 to 1. The default falls along a cosine.
         guide_lr: The same for the guide and critic.
@@ -98,7 +100,8 @@ def optimize(
 
     Warns:
         ConvergenceWarning: If the run plainly has not converged, or ends below a design that it passed.
-        SaturationWarning: If a contrastive bound ends at its ceiling.
+        SaturationWarning: If the bound ends near the ceiling that its contrasts or a table of draws set.
+        UserWarning: If the likelihood depends on the order of a subset's rows, which is never searched.
         UserWarning: At once, if a slow model is given no ``seconds`` and would take minutes.
     """
     space = as_model(model).space
@@ -107,14 +110,14 @@ def optimize(
             f"{bound!r} is an upper bound, and maximising it would reward looseness instead of "
             "information. Optimise a lower bound (ACE, PCE, BA), and use estimate for this one."
         )
-    steps, outer, starts = (
-        None if value is None else as_count(value, name)
-        for name, value in [("steps", steps), ("outer", outer), ("starts", starts)]
-    )
+    steps, outer, starts = as_size(steps, "steps"), as_size(outer, "outer"), as_size(starts, "starts")
+    runs, screen, seed = as_size(runs, "runs"), as_size(screen, "screen", minimum=0), as_seed(seed)
     seconds = None if seconds is None else as_positive(seconds, "seconds")
-    runs, seed = None if runs is None else as_count(runs, "runs"), as_seed(seed)
+    if len(betas) != 2 or not all(0 <= beta < 1 for beta in betas):
+        raise ValueError(f"betas must be two numbers in [0, 1), not {betas!r}.")
+    guide_lr = as_schedule(guide_lr, "guide_lr", guide_rate)
     if seconds is None:  # pools of 256 at each design screened, and at both ends of each perturbation
-        screened = 512 if screen is None else as_count(screen, "screen", minimum=0)
+        screened = 512 if screen is None else screen
         warn_if_slow(model, 256 * (runs or 1) * (3 * screened + 4 * (steps or 400)))
     if not isinstance(space, ContinuousSpace):
         if gradient != "auto" or start is not None or starts or screen or lr is not None:
@@ -132,19 +135,15 @@ def optimize(
             seed=seed,
             outer=outer,
             progress=progress,
+            guide_lr=guide_lr,
+            betas=betas,
         )
     if exclude is not None:
         raise ValueError(f"exclude needs Candidates or Subsets, and {space} is continuous. Leave it out.")
-    screen = None if screen is None else as_count(screen, "screen", minimum=0)
     if start is not None and ((starts or 1) > 1 or screen):
         raise ValueError("start fixes where the ascent begins. Leave out either it, or starts and screen.")
-    if len(betas) != 2 or not all(0 <= beta < 1 for beta in betas):
-        raise ValueError(f"betas must be two numbers in [0, 1), not {betas!r}.")
-    rates = (
-        as_schedule(lr, "lr", cosine(defaults.default_lr(space))),
-        as_schedule(guide_lr, "guide_lr", guide_rate),
-    )
-    settings = Settings(Gradient(), outer or 0, *rates, betas, stratify, relax)
+    lr = as_schedule(lr, "lr", cosine(defaults.default_lr(space)))
+    settings = Settings(Gradient(), outer or 0, lr, guide_lr, betas, stratify, relax)
     exchange = False if exchange is None and start is not None else exchange
 
     with seeded(seed, "optimize"), progress_bar("optimize", progress) as bar:
@@ -159,7 +158,8 @@ def optimize(
 
     if not interrupted:
         relaxed = relax and type(space).relaxed is not ContinuousSpace.relaxed
-        warn_if_saturated(model, search.bound, float(trace.recent(0.2).mean(0).max()), chosen=bound is None)
+        value = float(trace.recent(0.2).mean(0).max())
+        warn_if_saturated(model, search.bound, value, chosen=bound is None, ranking=True)
         with seeded(seed, "look back"), suppress(ArithmeticError, KeyboardInterrupt):  # keep the result
             if search.plan or not warn_if_it_fell_back(model, search.bound, history, relaxed):
                 warn_if_unconverged(trace, relaxed)
@@ -247,7 +247,8 @@ class _Search:
             warnings.warn(
                 "The model cannot be differentiated in the design, so the search perturbs the design "
                 "instead, which is slow for one this large. Keep NumPy, .item() and rounding out of the "
-                'likelihood if you can, or pass gradient="perturb" to accept this.',
+                "likelihood if you can. In a Pyro model, observe a Normal around the curve, not a Delta of "
+                'the curve plus noise. Or pass gradient="perturb" to accept this.',
                 stacklevel=4,
             )
 

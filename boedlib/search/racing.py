@@ -1,9 +1,10 @@
 """Search a finite space: exchange candidates to find contenders, then let the contenders race."""
 
+import functools
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,21 +14,23 @@ from .._context import progress_bar, seeded
 from ..method import Bound
 from ..method.interface import learns
 from ..problem.finite import FiniteSpace
-from ..problem.model import Model
+from ..problem.model import CHUNK, Model
 from . import defaults
 from .costly import plan_for
+from .defaults import LEAST_OUTER
 from .diagnostics import warn_if_saturated
 from .judges import BoundJudge, Judge, LaplaceJudge, RegressionJudge
 from .nuisance import choose_averaging
 from .pools import PCE
 from .results import ConvergenceWarning, History, Result
-from .training import Clock, Trace, train_guides
+from .training import BETAS, Clock, Schedule, Trace, guide_rate, train_guides
 
 __all__ = ["search"]
 
 _LISTED = 256  # a space of subsets this small is raced whole
 _SWAPS = 48  # replacements tried in one exchange
 _SHORTLIST = 16
+_ORDER_TRIALS = 32
 _RACE_ENTRIES = 300_000  # in the arrays behind one score
 _UNTRAINED = 0.2  # the share of the steps that draws up a shortlist, when guides must then be trained
 
@@ -43,6 +46,8 @@ def search(
     seed: int,
     outer: int | None,
     progress: bool,
+    guide_lr: Schedule = guide_rate,
+    betas: tuple[float, float] = BETAS,
 ) -> Result:
     """:func:`~boedlib.optimize` for a finite space, with arguments that it has already checked.
 
@@ -52,8 +57,10 @@ def search(
     if not isinstance(model.space, FiniteSpace):
         raise TypeError(f"optimize needs a ContinuousSpace, Candidates or Subsets, not {model.space!r:.80}.")
     space = model.space if exclude is None else model.space.without(exclude)
+    train = functools.partial(train_guides, lr=guide_lr, betas=betas)
+    _warn_if_order_matters(model, space)
     with seeded(seed, "optimize"), progress_bar("optimize", progress) as bar:
-        state = _Search(model, space, bound, Clock(steps, seconds, bar), runs or 1, outer)
+        state = _Search(model, space, bound, Clock(steps, seconds, bar), runs or 1, outer, train)
         try:
             state.run()
             interrupted = False
@@ -61,7 +68,7 @@ def search(
             interrupted = True
     history = state.history(batched=runs is not None)
     if not interrupted:
-        warn_if_saturated(model, state.bound, float(history.value[..., -1].max()))
+        warn_if_saturated(model, state.bound, float(history.value[..., -1].max()), ranking=True)
         if not state.listed and state.exchanges < 2 * model.space.k:
             warnings.warn(
                 f"The search may not have converged: it made {state.exchanges} exchanges, fewer than two "
@@ -84,6 +91,34 @@ def search(
     )
 
 
+@torch.no_grad()
+def _warn_if_order_matters(model: Model, space: FiniteSpace) -> None:
+    """Warn if the same rows, in another order, tell two parameter values apart better or worse.
+
+    An order that only relabels the outcomes, as in a choice between two items, does not count.
+    """
+    if space.k == 1 or not model.traits.has_density:
+        return
+    draws = min(max(CHUNK // (_ORDER_TRIALS * model.width), LEAST_OUTER), 1024)
+
+    def evidence(picks: Tensor) -> Tensor:
+        own, other = (model.outcome(each, space.designs(picks)) for each in (theta, rival))
+        y = own.sample((draws,))
+        return (model.log_prob(own, y) - model.log_prob(other, y)).abs().clamp(max=1e12).log1p()
+
+    with seeded(0, "order"):
+        theta, rival = (model.prior.sample((_ORDER_TRIALS,)) for _ in range(2))
+        picks = space.random_picks((_ORDER_TRIALS,))
+        change = evidence(picks) - evidence(picks.sort(-1).values)
+    if (change.mean(0).abs() > 6 * change.std(0) / math.sqrt(draws) + 1e-3).any():
+        warnings.warn(
+            "The likelihood depends on the order of the design's rows, which Subsets neither searches nor "
+            "keeps, so this design may be poor. List whole sequences in Candidates, or sort the rows within "
+            "the likelihood.",
+            stacklevel=4,
+        )
+
+
 class _Search:
     """The state of one call. ``leaders`` always holds each run's best pick. A field is a run's contenders."""
 
@@ -95,7 +130,9 @@ class _Search:
         clock: Clock,
         runs: int,
         outer: int | None,
+        train: Callable[..., None],
     ) -> None:
+        self.train = train
         self.model, self.space, self.clock, self.runs, self.outer = model, space, clock, runs, outer
         self.requested, self.bound = bound, PCE() if bound is None else bound
         self.listed = space.k == 1 or space.count <= _LISTED
@@ -256,7 +293,7 @@ class _Search:
         outer = max(self.outer // 2, 2) if size > 4 else self.outer
         try:
             if self.clock.progress() < until:
-                train_guides(model, self.bound, trace, outer, self.clock, until)
+                self.train(model, self.bound, trace, outer, self.clock, until)
         finally:
             if trace.records:
                 order = trace.recent(0.4).mean(0).reshape(-1, size).argsort(descending=True)

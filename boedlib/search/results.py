@@ -24,7 +24,7 @@ class GapWarning(UserWarning):
 
 
 class SaturationWarning(UserWarning):
-    """A contrastive bound sits at its ceiling, where it can no longer tell designs apart."""
+    """A bound is near a ceiling, which its contrasts or a table of prior draws set, and may miss the rest."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,9 +13,11 @@ from torch import Tensor
 from .._inputs import as_positive
 from ..method import Ascent, Bound, Gradient
 from ..problem.model import Model
+from .perturb import Perturb
 from .settling import Settling
 
 __all__ = [
+    "BETAS",
     "Clock",
     "Move",
     "Schedule",
@@ -32,8 +34,10 @@ Schedule = Callable[[float], float]
 Move = Callable[[Tensor, float], Tensor]
 """Sees the runs' free coordinates after each step, and the progress from 0 to 1, and may return others."""
 
-_BETAS = (0.9, 0.99)
+BETAS = (0.9, 0.99)
 _MOST_CHECKPOINTS = 512
+_MOST_ENTRIES = 10**9
+_SPARE_STEPS = 10  # that a guide may sit out, beyond half of all its steps
 
 
 def cosine(peak: float) -> Schedule:
@@ -141,6 +145,32 @@ class Trace:
         )
 
 
+class _Persistent(Ascent):
+    """An ascent that outlasts an overflow which leaves the bound finite and makes its gradient NaN.
+
+    A design then follows a simultaneous perturbation for that step. A guide sits the step out.
+    """
+
+    skipped = 0
+
+    @torch.enable_grad()
+    def slopes(self) -> tuple[Tensor, ...]:
+        value, *slopes = super().slopes()
+        if math.isfinite(sum(slope.sum() for slope in slopes)):
+            return value, *slopes
+
+        split = len(self.designs.parameters)
+        if split and not slopes[0].isfinite().all():
+            (rough,) = torch.autograd.grad(
+                Perturb().around(self.value_at, self.position).sum(), self.position
+            )
+            slopes[0] = slopes[0].where(slopes[0].isfinite(), rough)
+        self.skipped += not all(slope.isfinite().all() for slope in slopes[split:])
+        if self.skipped <= self.steps / 2 + _SPARE_STEPS:
+            slopes[split:] = [slope.nan_to_num(0.0, 0.0, 0.0) for slope in slopes[split:]]
+        return value, *slopes
+
+
 def climb(
     model: Model,
     bound: Bound,
@@ -152,6 +182,14 @@ def climb(
 ) -> None:
     """Move the designs uphill and tighten a prepared bound, until the clock's progress reaches ``until``."""
     assert trace.scale is not None
+    entries = len(trace.position) * bound.array_entries(
+        model, settings.outer, settings.gradient.listed(model)
+    )
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"One step of {bound!r} would need arrays of {entries:.1e} numbers, and the limit is "
+            f"{_MOST_ENTRIES:.0e}. Lower outer, inner, runs or starts."
+        )
     space: Any = model.space
     origin, scale = trace.position, trace.scale.reshape(-1, *(1,) * len(space.shape))
     progress = 0.0
@@ -160,7 +198,7 @@ def climb(
         free = origin + scale * offset
         return space.relaxed(free, progress) if settings.relax else space.decode(free)
 
-    ascent = Ascent(
+    ascent = _Persistent(
         model,
         bound,
         settings.gradient,
@@ -187,15 +225,22 @@ def climb(
 
 
 def train_guides(
-    model: Model, bound: Bound, trace: Trace, outer: int, clock: Clock, until: float = 1.0
+    model: Model,
+    bound: Bound,
+    trace: Trace,
+    outer: int,
+    clock: Clock,
+    until: float = 1.0,
+    lr: Schedule = guide_rate,
+    betas: tuple[float, float] = BETAS,
 ) -> None:
     """Tighten a prepared bound at the fixed designs in ``trace``."""
     gradient, sample = bound.adapt_gradient(Gradient()), model.prior.stratified()
-    ascent = Ascent(
-        model, bound, gradient, trace.position, outer=outer, moving=False, betas=_BETAS, sample=sample
+    ascent = _Persistent(
+        model, bound, gradient, trace.position, outer=outer, moving=False, betas=betas, sample=sample
     )
     progress, stage = 0.0, clock.stage(until)
     while progress < 1:
-        value = ascent.step(guide_rate(progress))
+        value = ascent.step(lr(progress))
         trace.record(clock.elapsed(), value)
         progress = stage(1)
