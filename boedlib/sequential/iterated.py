@@ -2,6 +2,8 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import torch
 from scipy.optimize import brentq
@@ -12,8 +14,10 @@ from .._context import cached_property, seeded
 from ..problem.coordinates import Coordinates
 from ..problem.draws import Weighted
 from ..problem.priors import Prior, Theta
-from .data import Data
 from .moves import Cloud, Mover
+
+if TYPE_CHECKING:
+    from .particles import Particles
 
 __all__ = ["IteratedPrior"]
 
@@ -30,19 +34,18 @@ class IteratedPrior(Weighted):
 
     normalized = False
 
-    def __init__(self, data: Data, cloud: Cloud, log_weights: Tensor, log_evidence: float, seed: int) -> None:
-        self.data, self.cloud, self.log_weights = data, cloud, log_weights
-        self.log_evidence, self.seed, self.prior = log_evidence, seed, data.model.prior
+    def __init__(self, particles: "Particles") -> None:
+        self.particles, self.prior = particles, particles.data.model.prior
         self.shapes, self.supports = self.prior.shapes, self.prior.supports
-        self.has_density = self.prior.has_density
-        super().__init__(cloud.theta, log_weights.exp())
+        self.has_density, self.log_evidence = self.prior.has_density, particles.log_evidence
+        super().__init__(*particles.draws())
 
     def __repr__(self) -> str:
         return f"{len(self.cumulative)} particles for ({', '.join(self.shapes)})"
 
     def log_prob(self, theta: Theta) -> Tensor:
         log_prior = self.prior.log_prob(theta)
-        return log_prior + (self.data.log_likelihood(theta) - self.log_evidence).to(log_prior)
+        return log_prior + (self.particles.data.log_likelihood(theta) - self.log_evidence).to(log_prior)
 
     def refined(self) -> Prior:
         return self._refined
@@ -54,14 +57,14 @@ class IteratedPrior(Weighted):
 
         Bounds that use the density have no ceiling, however few the draws.
         """
-        data, count = self.data, len(self.log_weights)
-        wanted = min(_FRESH, _WORK // (len(data) * data.model.width))
-        with seeded(self.seed, f"refine {len(data)}"):
-            mover, clouds = Mover(data, data[:0], self.cloud), [self.cloud.resample(self.log_weights, count)]
-            while len(clouds) * count < wanted:
+        particles, data = self.particles, self.particles.data
+        cloud, count = particles.cloud, len(self.weights)
+        with seeded(particles.seed, f"refine {len(data)}"):
+            mover, clouds = Mover(data, data[:0], cloud), [cloud.resample(particles.log_weights, count)]
+            while len(clouds) * count < min(_FRESH, _WORK / len(data) / data.model.width):
                 clouds.append(mover.rejuvenate(clouds[-1], 0.0))
             cloud = Cloud.join(clouds)
-            prior = IteratedPrior(data, cloud, cloud.even(), self.log_evidence, self.seed)
+            prior = IteratedPrior(replace(particles, cloud=cloud, log_weights=cloud.even()))
             prior._refined = prior
             if mover.coordinates and not mover.discrete:
                 with suppress(ValueError, torch.linalg.LinAlgError):  # no normal fits, or none overlaps
@@ -79,7 +82,7 @@ class IteratedPrior(Weighted):
             return ratio.nan_to_num(-math.inf)
 
         own = log_ratio(self.theta)
-        other = log_ratio(coordinates.decode(self.data.model.cast(normal.sample(own.shape))))
+        other = log_ratio(coordinates.decode(self.particles.data.model.cast(normal.sample(own.shape))))
         shift = brentq(lambda c: float((c - own).sigmoid().sum() - (other - c).sigmoid().sum()), -100, 100)
         if 1 / (shift - own).sigmoid().sum() - 2 / len(own) < _ACCURACY**2:
             self.log_evidence += shift

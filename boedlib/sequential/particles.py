@@ -47,6 +47,18 @@ _PILOT_WORK, _PILOT_SIZES = 2**17, (128, 1024)  # a first restart's particles ti
 _RESTARTS = 3  # of full size, before the search for two runs that agree is given up
 _CHANCE_GAP = 4.0  # between two runs, times the root of their size: 4 standard errors if a quarter count
 _SAME_EVIDENCE = 1.0  # nats by which two runs may differ though neither has missed a larger mode
+_LOOKED_AT = 16  # observations, or a few more, in a predictive check
+_OUTLYING = 0.1  # the predictive p-value below which one counts as an outlier
+_MOST_OUTLIERS = 0.7  # as a share of them
+
+_DISAGREEMENT = (
+    "Independent runs of the particles disagree, so the posterior may lack a mode or weigh its modes "
+    "wrongly. Use more particles or a narrower prior, and look for outlying observations."
+)
+_MOSTLY_OUTLIERS = (
+    "The posterior treats most of the observations as outliers. Either the model does not describe them, or "
+    "the particles have missed a narrow mode. Check the noise, or use more particles or a narrower prior."
+)
 
 
 def _effective_size(log_weights: Tensor) -> float:
@@ -147,8 +159,7 @@ class Particles(Belief):
         if not len(self.data):  # one observation has no order
             return new
 
-        some = new.cloud.take(slice(None, None, max(len(self.log_weights) // _FEW, 1)))
-        good = arriving.log_likelihood(some.theta, simulated=True).quantile(_GOOD_FIT)
+        good = arriving.log_likelihood(new.few(), simulated=True).quantile(_GOOD_FIT)
         misfit = good - (new.mean_log_joint - self.mean_log_joint) - _USUAL_MISFIT * len(arriving)
         doubt = self.doubt + float((misfit / _SURPRISE).nan_to_num(1.0).clamp(_LEAST_DOUBT, len(arriving)))
         due = int(doubt) > int(self.doubt) or len(arriving) > 1  # a block's total can hide a surprise
@@ -202,14 +213,21 @@ class Particles(Belief):
                 except ValueError:  # the observations rule out nearly all of the prior
                     return best
                 if _agree(best, other):
-                    return best
+                    return best if best.fits_enough() else replace(best, warning=_MOSTLY_OUTLIERS)
                 if size == count and other.log_evidence > best.log_evidence - _SAME_EVIDENCE:
                     best = other
-        return replace(
-            best,
-            warning="Independent runs of the particles disagree, so the posterior may lack a mode or weigh "
-            "its modes wrongly. Use more particles or a narrower prior, and look for outlying observations.",
-        )
+        return replace(best, warning=_DISAGREEMENT)
+
+    def few(self) -> Theta:
+        return self.cloud.resample(self.log_weights, _FEW).theta
+
+    def fits_enough(self) -> bool:
+        """A posterior predictive check. Runs can agree, and yet all have missed a very narrow mode."""
+        theta, count = self.few(), len(self.data)
+        runs = [self.data[i : i + 1] for i in range(0, count, max(count // _LOOKED_AT, 1))]
+        worse = [run.log_likelihood(theta, simulated=True) <= run.log_likelihood(theta) for run in runs]
+        outliers = torch.stack(worse).double().mean(1) < _OUTLYING
+        return bool(outliers.sum() < max(_MOST_OUTLIERS * len(runs), _PATIENCE))
 
     @cached_property
     def mean_log_joint(self) -> float:
@@ -217,7 +235,7 @@ class Particles(Belief):
         return float((self.log_weights.exp() * self.cloud.settled).nansum())  # 0 times infinity counts as 0
 
     def as_prior(self) -> Prior:
-        return IteratedPrior(self.data, self.cloud, self.log_weights, self.log_evidence, self.seed)
+        return IteratedPrior(self)
 
     def draws(self) -> tuple[Theta, Tensor]:
         return self.cloud.theta, self.log_weights.exp()
