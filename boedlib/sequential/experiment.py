@@ -55,8 +55,8 @@ class Experiment:
 
     Particles can lose a mode that early outliers rule out. So after observations that they fit badly, they
     are checked against a run that takes all the observations at once, and give way to it if it finds more. If
-    no two runs agree there is a :class:`ConvergenceWarning`. A mean-field fit is only warned of. The check is
-    made when the posterior is next used.
+    no two runs agree, or most observations are left as outliers, there is a :class:`ConvergenceWarning`. The
+    check is made when the posterior is next used. A mean-field fit stays in a lesser mode, with a warning.
 
     Every result depends only on the model, the seed, the settings and the observations in their order.
     Calls from several threads take turns.

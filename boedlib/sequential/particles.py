@@ -50,6 +50,7 @@ _SAME_EVIDENCE = 1.0  # nats by which two runs may differ though neither has mis
 _LOOKED_AT = 16  # observations, or a few more, in a predictive check
 _OUTLYING = 0.1  # the predictive p-value below which one counts as an outlier
 _MOST_OUTLIERS = 0.7  # as a share of them
+_CHANCE_OUTLIERS = 3  # are allowed, however few the observations
 
 _DISAGREEMENT = (
     "Independent runs of the particles disagree, so the posterior may lack a mode or weigh its modes "
@@ -219,6 +220,7 @@ class Particles(Belief):
         return replace(best, warning=_DISAGREEMENT)
 
     def few(self) -> Theta:
+        """A small sample, with equal weights."""
         return self.cloud.resample(self.log_weights, _FEW).theta
 
     def fits_enough(self) -> bool:
@@ -227,7 +229,7 @@ class Particles(Belief):
         runs = [self.data[i : i + 1] for i in range(0, count, max(count // _LOOKED_AT, 1))]
         worse = [run.log_likelihood(theta, simulated=True) <= run.log_likelihood(theta) for run in runs]
         outliers = torch.stack(worse).double().mean(1) < _OUTLYING
-        return bool(outliers.sum() < max(_MOST_OUTLIERS * len(runs), _PATIENCE))
+        return bool(outliers.sum() <= max(_MOST_OUTLIERS * len(runs), _CHANCE_OUTLIERS))
 
     @cached_property
     def mean_log_joint(self) -> float:
@@ -262,9 +264,8 @@ class Reweighted(Particles):
         if not log_weights.isfinite().any():
             raise _impossible(data)
         count, left = len(log_weights), _effective_size(log_weights)
-        discrete = all(support.is_discrete for support in data.model.prior.supports.values())
         warning = ""
-        if left < min(_FEW_DRAWS, count / 2) and not (discrete and count < _FEW_DRAWS):
+        if left < min(_FEW_DRAWS, count / 2) and data.model.prior.log_size < math.inf:
             warning = (
                 f"Few of the prior's draws still count: an effective {left:.0f} of {count}. Draws can only "
                 "be reweighted, so the posterior is rough. Give more draws, or fit a distribution to them "
@@ -277,6 +278,7 @@ class Reweighted(Particles):
 
 
 def _impossible(data: Data) -> ValueError:
+    data.model.check_at(data.designs[-1])
     design = data.model.space.labels.describe(data.designs[-1])
     return ValueError(
         f"The outcome {brief(data.outcomes[-1])} is impossible at the design {design}, under every plausible "

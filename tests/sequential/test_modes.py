@@ -110,6 +110,14 @@ def test_runs_that_cannot_agree_say_so(seed):
         experiment.summary()
 
 
+def test_runs_that_all_miss_a_narrow_mode_say_so(seed):
+    model = regression("mixture").with_prior({"w": dist.Normal(torch.zeros(1), 1e9)})
+    experiment = boed.Experiment(model, seed=seed)
+    experiment.tell_many([1] * 8, [4] * 8)
+    with pytest.warns(boed.ConvergenceWarning, match="most of the observations as outliers"):
+        experiment.summary()
+
+
 def test_a_mean_field_fit_in_a_lesser_mode_says_so(seed):
     experiment = boed.Experiment(regression("student"), seed=seed, posterior="mean-field")
     experiment.tell_many([1] * 2, [-2] * 2)

@@ -338,3 +338,19 @@ def test_columns_that_change_places_are_refused(swapped):
     experiment.tell_many([[1, 2]], UV.add_suffix("2"))
     experiment.tell_many([[1, 2]], UV.to_numpy())
     assert rows(experiment) == [[1, 2, 1, 2]] * 4
+
+
+def test_levels_and_durations_are_not_guessed_at():
+    table = pd.DataFrame({"size": pd.Categorical(["1", "2", "4+"]), "lit": ["yes", "no", "no"]})
+    model = boed.Model(
+        {"a": dist.Normal(0.0, 1.0)},
+        lambda t, x: dist.Normal(t["a"] * x["size"], 1.0),
+        boed.Candidates(table),
+    )
+    experiment = boed.Experiment(model, particles=64)
+    experiment.tell_many({"size": [1.0, 2.0], "lit": ["yes", "no"]}, [0, 0])
+    assert model.space.to_frame(experiment.observations[1][0]).iloc[0].tolist() == ["2", "no"]
+    with pytest.raises(ValueError, match="levels"):
+        experiment.tell({"size": "2", "lit": True}, 0)
+    with pytest.raises(ValueError, match="Divide a duration"):
+        experiment.tell_many(table, pd.Series(pd.to_timedelta([1, 2, 3], unit="h")))
