@@ -21,8 +21,7 @@ _HEADING = re.compile(
 )
 _REGION = re.compile(r"^( *)### BEGIN SOLUTION\n.*?### END SOLUTION$", re.DOTALL | re.MULTILINE)
 _CALL = re.compile(r"^check_\w+\(.*\)$", re.MULTILINE)
-_OLD_LABEL = "# Solution (click to unfold)\n"
-_MAGIC = re.compile(r"\A(%%solution.*|# Solution \(click to unfold\))\n+")
+_MAGIC = re.compile(r"\A%%solution.*\n+")
 LOAD_MAGIC = "%load_ext boedlib.exercises"
 COMPARED = "nbval-check-output"
 # The tag of a draft's cell, and the key under which the check's metadata keeps its source.
@@ -92,7 +91,6 @@ def nbgrader_metadata(grade_id: str, *, solution: bool = False, points: int | No
 def dress(notebook: NotebookNode) -> None:
     """Add, in place, all that follows from the tags: starters, folding and nbgrader's metadata."""
     undress(notebook)
-    migrated = any(LOAD_MAGIC in cell.source for cell in notebook.cells)
     for exercise in find_exercises(notebook):
         name, points = f"exercise-{exercise.number}", POINTS[exercise.difficulty]
         for check, answer in zip(exercise.tagged("check"), exercise.tagged("answer")):
@@ -102,8 +100,7 @@ def dress(notebook: NotebookNode) -> None:
             notebook.cells.insert(notebook.cells.index(check), starter)
             check.metadata["nbgrader"] = nbgrader_metadata(f"{name}-check", points=points)
             answer.metadata["nbgrader"] = nbgrader_metadata(f"{name}-answer", solution=True)
-            if migrated:
-                check.metadata["tags"].append("raises-exception")  # Run All carries on past a hint
+            check.metadata["tags"].append("raises-exception")  # Run All carries on past a hint
         for tag, key in KEPT_BY_CHECK.items():
             for check, kept in zip(exercise.tagged("check"), exercise.tagged(tag)):
                 check.metadata[key] = kept.source
@@ -112,15 +109,10 @@ def dress(notebook: NotebookNode) -> None:
             for cell in exercise.tagged("solution")[:1]:
                 cell.metadata["nbgrader"] = nbgrader_metadata(f"{name}-answer", solution=True, points=points)
     for cell in notebook.cells:
-        if is_solution_code(cell) and migrated:
+        if is_solution_code(cell):
             cell.source = "%%solution\n" + cell.source
             cell.metadata["jupyter"] = {"source_hidden": True}
             cell.metadata["cellView"] = "form"  # Colab's way to fold a cell
-        elif is_solution_code(cell):
-            cell.source = _OLD_LABEL + cell.source
-            cell.metadata["tags"].append("hide-cell")
-            cell.metadata["jupyter"] = {"source_hidden": True, "outputs_hidden": True}
-            cell.metadata["mystnb"] = {"code_prompt_show": "Solution: code", "code_prompt_hide": "Hide"}
         elif has_tag(cell, "hide-input", "check"):
             cell.metadata["tags"] = list(dict.fromkeys([*cell.metadata["tags"], "hide-input"]))
             cell.metadata["jupyter"] = {"source_hidden": True}
@@ -140,7 +132,6 @@ def undress(notebook: NotebookNode) -> None:
         if has_tag(cell, "check"):
             tags = [tag for tag in tags if tag != "raises-exception"]
         if has_tag(cell, "answer", "solution"):
-            tags = [tag for tag in tags if tag != "hide-cell"]
             cell.source = plain_code(cell)
         cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
     notebook.cells = cells
@@ -150,10 +141,9 @@ def sealed(notebook: NotebookNode) -> NotebookNode:
     """A chapter as it is stored: what a solution printed is in its metadata, where no viewer shows it."""
     notebook = copy.deepcopy(notebook)
     for cell in filter(is_solution_code, notebook.cells):
-        if cell.source.startswith("%%"):
-            cell.metadata["sealed"] = {"outputs": cell.outputs, "tags": cell.metadata["tags"]}
-            cell.metadata["tags"] = [tag for tag in cell.metadata["tags"] if tag != COMPARED]
-            cell.outputs = []
+        cell.metadata["sealed"] = {"outputs": cell.outputs, "tags": cell.metadata["tags"]}
+        cell.metadata["tags"] = [tag for tag in cell.metadata["tags"] if tag != COMPARED]
+        cell.outputs = []
     return notebook
 
 
@@ -185,8 +175,6 @@ def exercise_faults(notebook: NotebookNode) -> list[str]:
         faults.append("a check, answer or solution cell lies outside any exercise")
     if any("{admonition} Solution" in c.source and not has_tag(c, "solution") for c in notebook.cells):
         faults.append("a solution is in a cell that is not tagged solution, so a handout would show it")
-    if exercises and not any(LOAD_MAGIC in cell.source for cell in notebook.cells):
-        return faults  # MIGRATION
     for exercise in exercises:
         faults += [f"exercise {exercise.number} {fault}" for fault in _faults_in(exercise)]
     return faults

@@ -47,7 +47,6 @@ def as_tried(chapter: NotebookNode) -> NotebookNode:
 
 def teaching_faults(notebook: NotebookNode) -> list[str]:
     faults = []
-    migrated = any("book_claim()" in cell.source for cell in notebook.cells)
     for cell in notebook.cells:
         if cell.cell_type != "code":
             continue
@@ -56,7 +55,7 @@ def teaching_faults(notebook: NotebookNode) -> list[str]:
             faults.append(f"open the folded cell {first_line!r} with a comment: JupyterLab shows only that")
         if not (has_tag(cell, "hide-input") or is_solution_code(cell)) and _ASSERTION.search(cell.source):
             faults.append(f"the cell {first_line!r} shows an assertion: move it to a cell tagged hide-input")
-        elif migrated:
+        else:
             code = ast.parse(TransformerManager().transform_cell(plain_code(cell)))
             for assertion in map(ast.unparse, bare_assertions(code)):
                 faults.append(f"{assertion!r} could stop a student's run: put it under `with book_claim():`")
@@ -66,7 +65,7 @@ def teaching_faults(notebook: NotebookNode) -> list[str]:
         faults.append("the first exercise should be an easy one")
     if exercises and not notebook.cells[-1].source.startswith("## Further reading"):
         faults.append("end the chapter with a cell that opens with '## Further reading'")
-    if exercises and migrated:
+    if exercises:
         if not any(LOAD_MAGIC in cell.source for cell in lesson_code(notebook)):
             faults.append(f"add {LOAD_MAGIC} to the first cell, for the solutions")
         faults += _invitation_faults(notebook)

@@ -66,8 +66,7 @@ def student_cells(chapter):
             wrong = exercise.tagged("check")[0].metadata["wrong_answer"]
             cells += [attempt("blank", cell.source), attempt("wrong", f"{wrong}\n{call}")]
             cells.append(attempt("right", f"{right}\n{call}"))
-            if "graded" in exercise.tagged("check")[0].metadata:  # MIGRATION
-                cells += trials(exercise.tagged("check")[0], right, call)
+            cells += trials(exercise.tagged("check")[0], right, call)
         elif cell.cell_type == "code":
             cells.append(new_code_cell(cell.source, metadata=cell.metadata))
     assert not coding, "the handout has lost a check"

@@ -22,9 +22,7 @@ def test_a_stored_chapter_is_fit_to_publish(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
     assert faults(notebook) + lint_faults(notebook) == []
-    assert not any(
-        cell.outputs for cell in notebook.cells if is_solution_code(cell) and "%%" in cell.source
-    )  # MIGRATION
+    assert not any(cell.outputs for cell in notebook.cells if is_solution_code(cell))
 
 
 @each_chapter
