@@ -25,6 +25,7 @@ _LIMITS = {"normal": 5.5, "uniform": 2.0, "two modes": 2.0}
 _CELLS = {1: 4096, 2: 128}  # along each axis of a grid, by the number of axes
 _NEGLIGIBLE = 18.0  # nats below the highest cell of a posterior
 _TAIL = 14  # a continuous reading is followed to exp(14) noise scales beyond the signal
+_NUISANCE = 0.25  # the share of problems that have nuisance parameters, in the families that allow them
 
 
 def log_prior(kind: str, values: Array) -> Array:
@@ -293,7 +294,7 @@ def _linear(rng: np.random.Generator, design: Array) -> Problem:
         return x * reduce(xp.add, waves)
 
     # With no more parameters than readings, the targets can be told from the rest.
-    has_nuisance = 1 < size <= len(design) and rng.random() < 0.4
+    has_nuisance = 1 < size <= len(design) and rng.random() < _NUISANCE
     targets = tuple(phases)[: int(rng.integers(1, size)) if has_nuisance else size]
     wanted = _wanted_eig(rng, min(MOST_EIG, 7.0 * min(len(targets), len(design))))
 
@@ -311,7 +312,7 @@ def _conditionally_linear(rng: np.random.Generator, design: Array) -> Problem:
         return amplitude / (1 + x * xp.exp(0.4 * theta["u"]))
 
     priors = {"u": str(rng.choice(list(_LIMITS))), "w0": "normal", "w1": "normal"}
-    targets = ("u",) if rng.random() < 0.4 else tuple(priors)
+    targets = ("u",) if rng.random() < _NUISANCE else tuple(priors)
     scale = 0.7 / math.sqrt(math.expm1(_wanted_eig(rng, 8.0)))
     return ConditionallyLinear(priors, signal, Noise("normal", scale), 2, targets)
 
