@@ -39,6 +39,8 @@ class IteratedPrior(Weighted):
         self.shapes, self.supports = self.prior.shapes, self.prior.supports
         self.has_density, self.log_evidence = self.prior.has_density, particles.log_evidence
         super().__init__(*particles.draws())
+        if not self.has_density:  # the particles can then only take values from the prior's own table
+            self.log_size = min(self.log_size, self.prior.log_size)
 
     def __repr__(self) -> str:
         return f"{len(self.cumulative)} particles for ({', '.join(self.shapes)})"

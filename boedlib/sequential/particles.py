@@ -47,10 +47,11 @@ _PILOT_WORK, _PILOT_SIZES = 2**17, (128, 1024)  # a first restart's particles ti
 _RESTARTS = 3  # of full size, before the search for two runs that agree is given up
 _CHANCE_GAP = 4.0  # between two runs, times the root of their size: 4 standard errors if a quarter count
 _SAME_EVIDENCE = 1.0  # nats by which two runs may differ though neither has missed a larger mode
-_LOOKED_AT = 16  # observations, or a few more, in a predictive check
-_OUTLYING = 0.1  # the predictive p-value below which one counts as an outlier
-_MOST_OUTLIERS = 0.7  # as a share of them
-_CHANCE_OUTLIERS = 3  # are allowed, however few the observations
+_LOOKED_AT = 24  # observations in a predictive check
+_LEAST_LOOKED_AT = 5  # fewer count as this many, since they may all fail by chance
+_OUTLYING = 0.1  # the predictive p-value below which an observation is an outlier
+_MANY_OUTLIERS = 1 / 3  # a share that could make a rival mode, so a small restart cannot settle the matter
+_MOST_OUTLIERS = 0.7  # a share that suggests a narrow mode which every run has missed
 
 _DISAGREEMENT = (
     "Independent runs of the particles disagree, so the posterior may lack a mode or weigh its modes "
@@ -208,28 +209,30 @@ class Particles(Belief):
         best, count = self, len(self.log_weights)
         pilot = min(max(_PILOT_WORK // len(self.data) // 2 * 2, _PILOT_SIZES[0]), _PILOT_SIZES[1], count)
         with seeded(self.seed, f"check {len(self.data)}"), torch.no_grad():
-            for size in [pilot] + [count] * _RESTARTS:
+            for size in [pilot] * (self.outliers < _MANY_OUTLIERS) + [count] * _RESTARTS:
                 try:
                     other = self.restart(self.data, size)
                 except ValueError:  # the observations rule out nearly all of the prior
-                    return best
+                    break
                 if _agree(best, other):
-                    return best if best.fits_enough() else replace(best, warning=_MOSTLY_OUTLIERS)
+                    break
                 if size == count and other.log_evidence > best.log_evidence - _SAME_EVIDENCE:
                     best = other
-        return replace(best, warning=_DISAGREEMENT)
+            else:
+                return replace(best, warning=_DISAGREEMENT)
+            return best if best.outliers < _MOST_OUTLIERS else replace(best, warning=_MOSTLY_OUTLIERS)
 
     def few(self) -> Theta:
         """A small sample, with equal weights."""
         return self.cloud.resample(self.log_weights, _FEW).theta
 
-    def fits_enough(self) -> bool:
-        """A posterior predictive check. Runs can agree, and yet all have missed a very narrow mode."""
-        theta, count = self.few(), len(self.data)
-        runs = [self.data[i : i + 1] for i in range(0, count, max(count // _LOOKED_AT, 1))]
+    @cached_property
+    def outliers(self) -> float:
+        """The share of a sample of the observations that fail a posterior predictive check."""
+        theta = self.few()
+        runs = [self.data[i : i + 1] for i in torch.randperm(len(self.data))[:_LOOKED_AT].tolist()]
         worse = [run.log_likelihood(theta, simulated=True) <= run.log_likelihood(theta) for run in runs]
-        outliers = torch.stack(worse).double().mean(1) < _OUTLYING
-        return bool(outliers.sum() <= max(_MOST_OUTLIERS * len(runs), _CHANCE_OUTLIERS))
+        return int((torch.stack(worse).double().mean(1) < _OUTLYING).sum()) / max(len(runs), _LEAST_LOOKED_AT)
 
     @cached_property
     def mean_log_joint(self) -> float:

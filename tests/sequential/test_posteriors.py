@@ -251,7 +251,7 @@ def test_a_refined_posterior_does_not_claim_a_constant_that_it_cannot_find(seed)
 def test_the_number_of_particles_does_not_cap_the_eig(seed):
     prior = {"w": dist.Normal(torch.zeros(4), 1.0)}
     model = boed.Model(prior, lambda t, x: dist.Normal(t["w"] * x, 1.0), boed.Box(0, 200, (1,)))
-    problem = model.with_prior(told(model, [([1], [0] * 4)], seed).posterior.refined())
+    problem = model.with_prior(told(model, [([1], [0] * 4)], seed).posterior)
     result = boed.evaluate(problem, [200], outer=2000, seed=seed)
     for bound in (result.lower, result.upper):
         assert_within(bound, 2 * math.log1p(200**2 / 2))
