@@ -1,6 +1,6 @@
 """The experiments of Foster et al. (2020). Each module holds one, and runs it at any scale.
 
-``studies.run("death", replicates=4, scale=0.1)`` runs a short preview of one here and now.
+``studies.run("death", replicates=4, scale=0.1)`` runs one here and now, with a tenth of its steps.
 ``python -m studies`` runs them all at the paper's own settings, and
 ``studies.load("death")`` reads the table that it wrote.
 """

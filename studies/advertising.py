@@ -92,7 +92,6 @@ STUDY = Study(
     score,
     steps={
         **PAPER_STEPS,
-        "ACE full matrix": PAPER_STEPS["ACE"],
         "BA full matrix": PAPER_STEPS["BA"],
         "BO fitted": PAPER_STEPS["BO"],
         "default": None,

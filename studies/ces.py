@@ -27,6 +27,7 @@ _BO: dict[str, dict[str, Any]] = {
     "BO": {},
     "BO lengthscale 10": {"lengthscale": 10.0},
     "BO batches of 8": {"batch": 8},
+    "BO stray tail": {"stray": True},
     "BO fresh marginal": {"fresh": True},
 }
 
@@ -188,7 +189,7 @@ def _question_panel(job: Job) -> dict[str, Tensor]:
 
     with boed.seeded(job.seed, "panel"):
         ask = _asker(job)
-        refit = algorithms.Refit(job, QUESTIONS)
+        refit = algorithms.Refit(job, QUESTIONS, stray=job.method == "BO stray tail")
         for _ in range(QUESTIONS):
             row, free, carried = job.journal.piece(question)
             rows.append(row)
@@ -244,6 +245,7 @@ _STEPS: dict[str, int | None] = {
     **PAPER_STEPS,
     "BO lengthscale 10": PAPER_STEPS["BO"],
     "BO batches of 8": 32,  # as many designs as five batches of 50
+    "BO stray tail": PAPER_STEPS["BO"],
     "BO fresh marginal": PAPER_STEPS["BO"],
     "BO closed form": 70,
     "random": None,

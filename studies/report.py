@@ -1,5 +1,6 @@
 """How the case studies and the scorecard show a study's table."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,6 @@ from .claims import Margin
 __all__ = ["beside_budgets", "label", "look", "signed"]
 
 _OURS = (
-    "ACE full matrix",
     "BA full matrix",
     "BO fitted",
     "BO own guide",
@@ -33,8 +33,10 @@ def look(method: str, **overrides: Any) -> dict[str, Any]:
     return plots.style(method.split()[0], **{"label": label(method), "ls": line, **overrides})
 
 
-def signed(margin: Margin, digits: int) -> str:
-    """A margin as text, such as ``+0.0098 ± 0.0009``."""
+def signed(margin: Margin, digits: int | None = None) -> str:
+    """A margin as text, such as ``+0.0098 ± 0.0009``. By default, to two digits of its standard error."""
+    if digits is None:
+        digits = max(0, 1 - math.floor(math.log10(margin.stderr)))
     return f"{margin.value:+.{digits}f} ± {margin.stderr:.{digits}f}"
 
 

@@ -23,6 +23,8 @@ _LEAST_RHO, _NOISE = 0.01, 0.005
 _LEAST = 1e-6  # added to the guide's positive outputs
 _TABLE = 2**14  # draws of each belief, from which the steps of a search resample
 
+_FAR = 5.4  # standard deviations, beyond which the authors' float32 tail underflows
+
 _STARTS, _RANKING_OUTER = 8, 500
 _FIT_STEPS, _FIT_RATE, _FIT_SAMPLES = 1000, 0.04, 10
 _MARGINAL_RATES, _MARGINAL_STEPS = (0.1, 0.01, 0.001), 416  # steps at each rate
@@ -56,10 +58,18 @@ def _log_normal_cdf(x: Tensor) -> Tensor:
     return torch.where(x > switch, central, series.log() - far.square() / 2)
 
 
-def _log_censored(y: Tensor, z: Tensor, log_scale: Tensor) -> Tensor:
-    """The log likelihood of a clipped normal reading ``y``, which is ``z`` in standard units."""
+def _log_censored(y: Tensor, z: Tensor, log_scale: Tensor, stray: bool) -> Tensor:
+    """The log likelihood of a clipped normal reading ``y``, which is ``z`` in standard units.
+
+    With ``stray``, a far tail is the authors': the slider's density over ``z``, whose Jacobian should not be
+    there.
+    """
     between = -z.square() / 2 - log_scale - 0.5 * math.log(2 * math.pi)
-    return torch.where(y.abs() >= LIMIT, _log_normal_cdf(-y.sign() * z), between)
+    distance = y.sign() * z
+    tail = _log_normal_cdf(-distance)
+    if stray:
+        tail = torch.where(distance > _FAR, between + LIMIT - distance.clamp(min=_FAR).log(), tail)
+    return torch.where(y.abs() >= LIMIT, tail, between)
 
 
 class CES:
@@ -107,10 +117,11 @@ class CES:
         return (theta[2].exp() * (difference + noise * torch.randn(difference.shape))).clamp(-LIMIT, LIMIT)
 
     @staticmethod
-    def log_likelihood(y: Tensor, theta: Theta, design: Tensor) -> Tensor:
+    def log_likelihood(y: Tensor, theta: Theta, design: Tensor, stray: bool = False) -> Tensor:
         difference, noise = CES.preference(theta, design)
         z = (y * torch.exp(-theta[2]) - difference) / noise
-        return _log_censored(y, z.clamp(-1e15, 1e15), theta[2] + noise.log())  # float32 must hold its square
+        z = z.clamp(-1e15, 1e15)  # float32 must hold its square
+        return _log_censored(y, z, theta[2] + noise.log(), stray)
 
 
 class LinearGuide(nn.Module):
@@ -170,8 +181,9 @@ class BestOfEight:
 class Marginal(nn.Module):
     """A distribution of responses for each run: a mixture of the two ends and a clipped normal logit."""
 
-    def __init__(self, runs: int) -> None:
+    def __init__(self, runs: int, stray: bool = False) -> None:
         super().__init__()
+        self.stray = stray
         self.free = nn.Parameter(torch.empty(5, runs, 1))
         self.reset()
 
@@ -185,7 +197,7 @@ class Marginal(nn.Module):
         low, middle, high = self.free[2:].log_softmax(0)
 
         def clipped(value: Tensor) -> Tensor:
-            return middle + _log_censored(value, (value - loc) * torch.exp(-log_scale), log_scale)
+            return middle + _log_censored(value, (value - loc) * torch.exp(-log_scale), log_scale, self.stray)
 
         at_low = torch.logaddexp(low, clipped(torch.full_like(loc, -LIMIT)))
         at_high = torch.logaddexp(high, clipped(torch.full_like(loc, LIMIT)))
@@ -197,10 +209,13 @@ class BayesianOptimization:
     """BO on the marginal upper bound. Its first round is random, and it answers with the best value seen.
 
     Each place in a batch has a marginal, which carries over to the next design in that place and to the next
-    question. With ``fresh``, which is our variant, it starts again for every design.
+    question. With ``fresh``, which is our variant, it starts again for every design. With ``stray``, its
+    far tails are the authors'.
     """
 
-    def __init__(self, job: Job, lengthscale: float = 20.0, batch: int = 50, fresh: bool = False) -> None:
+    def __init__(
+        self, job: Job, lengthscale: float = 20.0, batch: int = 50, fresh: bool = False, stray: bool = False
+    ) -> None:
         self.job = job
         self.lengthscale = lengthscale
         self.batch = batch
@@ -208,7 +223,7 @@ class BayesianOptimization:
         runs = len(job.runs) * batch
         self.problem = CES(len(job.runs), batch)
         self.designs = torch.ones(runs, 1, _AMOUNTS.size)
-        self.marginal = Marginal(runs)
+        self.marginal = Marginal(runs, stray)
         varying = [self.designs, self.problem.table]
         self.training = Ascent(self.fit, [self.marginal.free], runs, varying=varying).compile(job)
         self.carried = [self.marginal.free.detach()]
@@ -250,8 +265,9 @@ class BayesianOptimization:
 class Refit:
     """Adam on the evidence lower bound of all the answers so far, starting from the last fit."""
 
-    def __init__(self, job: Job, questions: int) -> None:
+    def __init__(self, job: Job, questions: int, stray: bool = False) -> None:
         count = len(job.runs)
+        self.stray = stray
         self.steps = job.scaled(_FIT_STEPS)
         self.free = PRIOR.repeat(count, 1)
         self.designs = torch.ones(questions, 1, count, _AMOUNTS.size, dtype=torch.float64)
@@ -262,7 +278,9 @@ class Refit:
 
     def elbo(self, _: Tensor) -> Estimate:
         theta, log_q = _beliefs(self.free).sample(_FIT_SAMPLES)
-        log_likelihood = (self.asked * CES.log_likelihood(self.logits, theta, self.designs)).sum(0)
+        log_likelihood = (self.asked * CES.log_likelihood(self.logits, theta, self.designs, self.stray)).sum(
+            0
+        )
         value = (log_likelihood + _beliefs(PRIOR).log_prob(theta) - log_q).mean(0)
         return Estimate(value, value)
 

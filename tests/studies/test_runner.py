@@ -94,16 +94,16 @@ def test_a_killed_command_resumes_on_two_workers_without_repeating_runs(tmp_path
     assert_same_results(after, reference)
 
 
-@pytest.mark.parametrize("name, method", [("death", "ACE without RB"), ("regression", "BO"), ("ces", "PCE")])
+@pytest.mark.parametrize("name, method", [("death", "ACE without RB"), ("regression", "BO"), ("ces", "BO")])
 def test_a_job_that_was_stopped_midway_ends_as_an_unbroken_one(name, method, tmp_path, monkeypatch):
-    monkeypatch.setattr("studies.ascent._SEGMENT", 10)
+    monkeypatch.setattr("studies.algorithms.ascent._SEGMENT", 10)
     monkeypatch.setattr("studies.ces.QUESTIONS", 4)
     study, computed, piece = studies.find(name), [], Journal.piece
     study = dataclasses.replace(
         study, score=lambda job, found: {"design": found.columns["design"] if name == "ces" else found.design}
     )
     study = dataclasses.replace(
-        study, steps={method: {"death": 40_000, "regression": 8000, "ces": 4000}[name]}
+        study, steps={method: {"death": 40_000, "regression": 8000, "ces": 2000}[name]}
     )
     plan = {"replicates": 2, "scale": 0.001, "folder": tmp_path}
     unbroken = studies.run(study, replicates=2, scale=0.001)

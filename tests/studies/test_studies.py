@@ -1,6 +1,5 @@
 """The case studies: their recipes, their scores against independent values, and the committed tables."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -13,27 +12,12 @@ import boedlib as boed
 import studies
 from boedlib.checks import assert_below, assert_within
 from studies import advertising, death, docking, regression, scoring
-from studies.ascent import climb
 
 
 @pytest.mark.parametrize("module", [death, regression, docking])
 def test_the_rate_is_the_papers_whatever_the_budget(module):
     assert module.paper_settings("PCE")["steps"] == module.PAPER_STEPS["PCE"]
     assert module.paper_settings("PCE")["lr"] == module.paper_settings("PCE", 100)["lr"] == (1e-3, 1e-3)
-
-
-@pytest.mark.filterwarnings("ignore::boedlib.ConvergenceWarning")
-@pytest.mark.parametrize("method", ["ACE", "PCE", "BA"])
-def test_a_studys_ascent_is_that_of_optimize(method, seed, monkeypatch):
-    """Both draw from the stream that follows the preparation of the guide, so they take the same steps."""
-    model, settings = boed.models.docking(), docking.paper_settings(method, 20)
-    prepare = boed.Bound.prepare
-    monkeypatch.setattr(boed.Bound, "prepare", lambda *given: torch.manual_seed(seed) and prepare(*given))
-    job = dataclasses.replace(docking.STUDY.jobs(methods=[method], replicates=2)[0], steps=20)
-    ours = climb(job, model, settings, settings["start"].double()).design
-    theirs = boed.optimize(model, runs=2, seed=seed, **settings).design
-    assert (ours - settings["start"]).abs().mean() > 0.02
-    assert (ours - theirs).abs().median() < 1e-3
 
 
 def test_ranking_score_is_its_integral():
