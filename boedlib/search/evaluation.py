@@ -189,7 +189,7 @@ class _Work:
 
         below = estimate(lower)
         with suppress(ArithmeticError):  # an outcome can rule out every inner sample
-            return Evaluation(below, upper and estimate(upper))
+            return Evaluation(below, None if upper is None else estimate(upper))
         return Evaluation(below, None)
 
     def by_pool(self, inner: int, outer: int) -> Evaluation:
