@@ -18,7 +18,7 @@ class Challenge(ABC):
         question: What the student's few lines should explain.
         given: The attributes that the student is told.
         size: The number of entries in a design.
-        margin: The least lead, in nats, of the best design over the usual one in a draw that is kept.
+        margin: The least lead, in nats, of the best design over the baseline in a draw that is kept.
     """
 
     title: str
@@ -49,6 +49,10 @@ class Challenge(ABC):
     @cached_property
     def best(self) -> np.ndarray:
         return self.search()
+
+    def baseline(self) -> float:
+        """The EIG that a design must pass to earn anything."""
+        return float(self.eig(self.usual()))
 
 
 class InRange(Challenge):

@@ -11,7 +11,7 @@ from tools.challenges.challenge import Challenge
 from tools.challenges.problems import BY_WEEK
 
 WEEKS = range(1, len(BY_WEEK) + 1)
-ENOUGH = 0.95  # the share of the way from the usual design's EIG to the best that earns full marks
+ENOUGH = 0.95  # the share of the way from the baseline to the best EIG that earns full marks
 
 
 class Mark(NamedTuple):
@@ -34,7 +34,7 @@ def _draw(week: int, seed: str, student: str) -> Challenge:
     random = Random(f"{week}\n{seed}\n{student}")
     while True:
         challenge = BY_WEEK[week](random)
-        if challenge.eig(challenge.best) - challenge.eig(challenge.usual()) >= challenge.margin:
+        if challenge.eig(challenge.best) - challenge.baseline() >= challenge.margin:
             return challenge
 
 
@@ -45,11 +45,12 @@ def mark(week: int, seed: str | int, student: str | int, design: Any) -> Mark:
         design = challenge.feasible(_numbers(design, challenge.size))
     except ValueError as error:
         return Mark(0.0, f"No marks. {error}")
-    eig, usual, best = (float(challenge.eig(each)) for each in (design, challenge.usual(), challenge.best))
-    share = min(max((eig - usual) / (best - usual) / ENOUGH, 0.0), 1.0)
+    eig, best = float(challenge.eig(design)), float(challenge.eig(challenge.best))
+    baseline = challenge.baseline()
+    share = min(max((eig - baseline) / (best - baseline) / ENOUGH, 0.0), 1.0)
     return Mark(
         share,
-        f"Your design's exact EIG is {eig:z.3f} nats. The usual design gives {usual:.3f}, and the best "
+        f"Your design's exact EIG is {eig:z.3f} nats. Marks start at {baseline:.3f}, and the best is "
         f"{best:.3f}. That earns {share:.0%} of the marks.",
     )
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 from random import Random
 
 import numpy as np
@@ -296,6 +297,8 @@ class Beam(Challenge):
 
     **Choose the times of the two frames that tell you most about the frequency.** The usual design is the
     locally optimal one: the two frames with the most Fisher information at the prior mean.
+
+    A guess often beats that design, so to earn anything yours must also beat three quarters of all the pairs.
     """
 
     title = "A ringing beam"
@@ -304,7 +307,7 @@ class Beam(Challenge):
         "Why does Fisher information mislead here?"
     )
     given = ("frequency", "spread", "phase", "lifetime", "noise", "interval", "last")
-    size, margin = 2, 0.3
+    size, margin = 2, 0.15
     noise, interval, last = 0.1, 0.25, 10
     z = np.linspace(-6, 6, 1201)  # frequencies, in prior standard deviations
 
@@ -343,10 +346,17 @@ class Beam(Challenge):
         slopes = self.times * np.exp(-self.times / self.lifetime) * np.cos(angles)
         return np.sort(self.times[np.argsort(slopes**2)[-2:]])
 
-    def search(self) -> np.ndarray:
+    @cached_property
+    def every_eig(self) -> dict[tuple[float, float], float]:
         tables = {time: self.table(time) for time in self.times}
         pairs = itertools.combinations(self.times, 2)
-        return np.array(max(pairs, key=lambda pair: float(self.pair_eig(tables[pair[0]], tables[pair[1]]))))
+        return {(a, b): float(self.pair_eig(tables[a], tables[b])) for a, b in pairs}
+
+    def search(self) -> np.ndarray:
+        return np.array(max(self.every_eig, key=self.every_eig.__getitem__))
+
+    def baseline(self) -> float:
+        return max(super().baseline(), float(np.quantile(list(self.every_eig.values()), 0.75)))
 
 
 BY_WEEK: dict[int, type[Challenge]] = {1: Tones, 2: Sensors, 3: Impurities, 4: Incubator, 5: Leak, 6: Beam}

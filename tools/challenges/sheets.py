@@ -23,8 +23,8 @@ HAND_IN = f"""\
 ## Your design ({DESIGN_POINTS} points)
 
 The mark depends on your design's exact expected information gain (EIG). Matching the usual design earns
-nothing. Getting {ENOUGH:.0%} of the way from its EIG to the best possible earns full marks, and in between
-the mark is in proportion. A design that breaks a constraint earns nothing.
+nothing. Getting {ENOUGH:.0%} of the way from where marks start to the best possible EIG earns full marks,
+and in between the mark is in proportion. A design that breaks a constraint earns nothing.
 
 The next cell is read and not run, so write plain numbers in it. For a tensor, `print(tensor.tolist())` gives
 a list that you can paste."""
