@@ -22,7 +22,7 @@ _NOTE = "<p><em>Run this cell in JupyterLab to use the controls.</em></p>"
 
 # A saved notebook keeps a widget's place but not its state, and JupyterLab then shows an error there. These
 # rules hide a widget that has no content, and reveal the stand-in that follows it.
-_WIDGET = "[data-mime-type*=widget-view]"
+_WIDGET = ".jp-OutputArea-output.lm-Panel"
 _STAND_IN_STYLE = f"""<style>
 .jp-OutputArea:has(.boed-stand-in) {_WIDGET}:not(:has(*)) {{ display: none }}
 .jp-OutputArea:has({_WIDGET}):not(:has({_WIDGET} *)) .boed-stand-in {{ display: block !important }}
