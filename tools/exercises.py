@@ -22,7 +22,6 @@ _HEADING = re.compile(
 _REGION = re.compile(r"^( *)### BEGIN SOLUTION\n.*?### END SOLUTION$", re.DOTALL | re.MULTILINE)
 _CALL = re.compile(r"^check_\w+\(.*\)$", re.MULTILINE)
 _MAGIC = re.compile(r"\A%%solution.*\n+")
-LOAD_MAGIC = "%load_ext boedlib.exercises"
 COMPARED = "nbval-check-output"
 # The tag of a draft's cell, and the key under which the check's metadata keeps its source.
 KEPT_BY_CHECK = {"wrong": "wrong_answer", "graded": "graded"}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from IPython.core.inputtransformer2 import TransformerManager
 from nbformat import NotebookNode
 
-from tools.exercises import LOAD_MAGIC, find_exercises, has_tag, is_solution_code, plain_code, split_answer
+from tools.exercises import find_exercises, has_tag, is_solution_code, plain_code, split_answer
 
 _ASSERTION = re.compile(
     r"^\s*(assert\b|assert_\w+\(|torch\.testing\.|np\.testing\.|raise AssertionError)", re.MULTILINE
@@ -66,8 +66,8 @@ def teaching_faults(notebook: NotebookNode) -> list[str]:
     if exercises and not notebook.cells[-1].source.startswith("## Further reading"):
         faults.append("end the chapter with a cell that opens with '## Further reading'")
     if exercises:
-        if not any(LOAD_MAGIC in cell.source for cell in lesson_code(notebook)):
-            faults.append(f"add {LOAD_MAGIC} to the first cell, for the solutions")
+        if not any("load_ext boedlib.exercises" in cell.source for cell in lesson_code(notebook)):
+            faults.append("add %reload_ext boedlib.exercises to the first cell, for the solutions")
         faults += _invitation_faults(notebook)
     return faults
 

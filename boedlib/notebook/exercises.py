@@ -1,6 +1,6 @@
 """Checks that a student runs on an exercise, and that give a hint when they fail.
 
-After ``%load_ext boedlib.exercises``, a cell that opens with ``%%solution`` runs only when that line is
+After ``%reload_ext boedlib.exercises``, a cell that opens with ``%%solution`` runs only when that line is
 changed to ``%%solution run``, or where ``BOEDLIB_STRICT`` is 1. It can read the notebook's variables, and
 what it defines stays in the cell.
 """
@@ -77,7 +77,7 @@ def load_ipython_extension(shell: Any) -> None:
             print("To run this solution, unfold it and change its first line to: %%solution run")
             return None
         names, code = dict(shell.user_ns), ast.parse(cell)
-        last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
+        last = code.body.pop() if code.body and isinstance(code.body[-1], ast.Expr) else None
         with torch.random.fork_rng(devices=[]):
             exec(compile(code, "<solution>", "exec"), names)
             return last and eval(ast.unparse(last), names)

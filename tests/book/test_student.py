@@ -51,6 +51,8 @@ def test_a_student_gets_notes_and_hints_and_only_the_solution_that_they_ask_for(
     starter.source = check.metadata["wrong_answer"] + "\nmine = entropy, torch.get_rng_state()"
     answer.source = answer.source.replace("%%solution", "%%solution run") + "\nextra = torch.rand(())\n6 * 7"
     after = "print(entropy is mine[0], torch.get_rng_state().equal(mine[1]), {'extra', 'tosses'} & {*dir()})"
+    again = new_code_cell("%reload_ext boedlib.exercises")  # as in a second Run All
+    sample.cells.insert(sample.cells.index(answer), again)
     sample.cells.append(new_code_cell(after))
 
     run_cells(sample)
@@ -60,5 +62,6 @@ def test_a_student_gets_notes_and_hints_and_only_the_solution_that_they_ask_for(
     assert len(hint.traceback) == 1 and hint.traceback[0].endswith("Hint: What should 0 log 0 be?")
     assert printed(answer) == "Correct.\na fair die: 1.79 nats\n"
     assert answer.outputs[-1].data["text/plain"] == "42"
+    assert again.outputs == []
     assert printed(other).startswith("To run this solution")
     assert printed(sample.cells[-1]) == "True True set()\n"

@@ -65,7 +65,7 @@ def test_faulty_markup_is_named(sample, text, fault):
         ("## Further reading", "## Notes", "Further reading"),
         ("p = torch.linspace", "assert coin\np = torch.linspace", "under `with book_claim():`"),
         ("for tosses in", "assert coin\nfor tosses in", "under `with book_claim():`"),
-        ("%load_ext boedlib.exercises\n", "", "add %load_ext"),
+        ("%reload_ext boedlib.exercises\n", "", "add %reload_ext"),
         ("**Try this:**", "Now", "'Try this:'"),
         ("coin = torch.distributions.Bernoulli(0.2)", "coin = 0.3", "exactly once"),
         ("estimate = ", "other = Bernoulli(0.2)\nestimate = ", "exactly once"),
