@@ -31,8 +31,8 @@ quick: lint ## Run ruff, mypy and the tests that need no chapter run, installati
 lowest: ## Test the library at the lowest versions that it declares, in _build/lowest
 	OMP_NUM_THREADS=1 $(PYTHON) -m tools.lowest $(ARGS)
 
-handouts: $(READY) ## Write student notebooks to _build/handouts and an nbgrader course to _build/course
-	@$(VENV) -m tools.handouts
+handouts: $(READY) ## Write student notebooks and an nbgrader course to _build; SEED=... STUDENTS=... adds the design challenges
+	@$(VENV) -m tools.handouts --seed="$$SEED" --students="$$STUDENTS"
 
 lab: $(READY) ## Open the book in JupyterLab
 	$(VENV) -m jupyterlab chapters/welcome.ipynb --ServerApp.root_dir=.

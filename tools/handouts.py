@@ -1,8 +1,10 @@
 """Write student notebooks without solutions, and an nbgrader course that grades them."""
 
+import argparse
 import copy
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 import nbformat
@@ -10,7 +12,7 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell
 from nbgrader.preprocessors import ClearHiddenTests, ClearSolutions, ComputeChecksums, LockCells
 
-from tools import BUILD, CHAPTERS
+from tools import BUILD, CHAPTERS, challenges, roster
 from tools.exercises import (
     KEPT_BY_CHECK,
     POINTS,
@@ -64,8 +66,7 @@ def _fill_blank(exercise: Exercise) -> None:
     starter.source, call = split_answer(answer)
     starter.metadata["nbgrader"] = answer.metadata["nbgrader"]
     check.source = check.source.rpartition("\n")[0] + "\n" + call
-    if "graded" in check.metadata:
-        check.source += "\n" + hidden_test(check.metadata["graded"], call)
+    check.source += "\n" + hidden_test(check.metadata["graded"], call)
 
 
 def _written_answer(exercise: Exercise) -> list[NotebookNode]:
@@ -106,6 +107,7 @@ def write_handouts(chapters: Path = CHAPTERS, output: Path = BUILD) -> tuple[Pat
     """Write `output`/handouts and `output`/course. Submissions, marks and settings in the course are kept."""
     handouts, course = output / "handouts", output / "course"
     copy_data(chapters, handouts)
+    course.mkdir(exist_ok=True)
     for path in sorted(chapters.glob("*.ipynb")):
         chapter = nbformat.read(path, 4)
         source = without_links(assignment(chapter), "md")
@@ -121,5 +123,41 @@ def write_handouts(chapters: Path = CHAPTERS, output: Path = BUILD) -> tuple[Pat
     return handouts, course
 
 
-if __name__ == "__main__":
+def write_challenges(seed: str, students: Sequence[str], output: Path = BUILD) -> Path:
+    """Write each student's design challenges to `output`/challenges, and add them to the course."""
+
+    def write(notebook: NotebookNode, folder: Path, name: str) -> None:
+        (folder / name).mkdir(parents=True, exist_ok=True)
+        nbformat.write(notebook, folder / name / f"{name}.ipynb")
+
+    roster.enrol(output / "course", seed, students)
+    for week in challenges.WEEKS:
+        name = f"challenge-{week}"
+        write(challenges.assignment(week, seed, "an example student"), output / "course" / "source", name)
+        for student in students:
+            write(handout(challenges.assignment(week, seed, student)), output / "challenges" / student, name)
+    return output / "challenges"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m tools.handouts", description=__doc__)
+    parser.add_argument("--seed", default="", help="a secret word from which the design challenges are drawn")
+    parser.add_argument(
+        "--students", default="", help="a file with an id on each line, or ids between commas"
+    )
+    arguments = parser.parse_args()
+    seed = arguments.seed.strip()
+    if bool(seed) != bool(arguments.students):
+        parser.error("the design challenges need both: make handouts SEED=a-secret STUDENTS=class.txt")
+    written = "none; add SEED=a-secret STUDENTS=class.txt to draw them"
+    if seed:
+        try:
+            written = str(write_challenges(seed, roster.read_students(arguments.students)))
+        except ValueError as error:
+            parser.error(str(error))
     print("Student notebooks: {}\nnbgrader course:   {}".format(*write_handouts()))
+    print(f"Design challenges: {written}")
+
+
+if __name__ == "__main__":
+    main()

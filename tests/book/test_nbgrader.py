@@ -11,9 +11,10 @@ import pytest
 from bs4 import BeautifulSoup
 from nbgrader.nbgraderformat import MetadataValidator
 
-from tools import CHAPTERS
+from tools import CHAPTERS, challenges
 from tools.exercises import POINTS, find_exercises, has_tag, split_answer
-from tools.handouts import write_handouts
+from tools.handouts import write_challenges, write_handouts
+from tools.roster import load, read_students
 
 from . import run
 
@@ -123,7 +124,62 @@ def test_a_course_keeps_its_teachers_settings_and_gains_the_marking_once(tmp_pat
 
 def test_every_assignment_is_a_valid_nbgrader_source(tmp_path):
     _, course = write_handouts(output=tmp_path)
+    assert len(list(write_challenges("secret", ["first"], tmp_path).glob("first/*/*.ipynb"))) == 6
     sources = list(course.glob("source/*/*.ipynb"))
     assert sources
     for path in sources:
         MetadataValidator().validate_nb(nbformat.read(path, 4))
+
+
+@pytest.mark.book
+def test_a_design_is_marked_by_its_students_own_numbers_and_runs_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(challenges, "WEEKS", [2])
+    (tmp_path / "chapters").mkdir()
+    _, course = write_handouts(tmp_path / "chapters", tmp_path)
+    folder = write_challenges("secret", ["solved", "copied", "blank"], tmp_path)
+    nbgrader(course, "generate_assignment", "challenge-2")
+    best = challenges.draw(2, "secret", "solved").best.tolist()
+    for student in ("solved", "copied", "blank", "stranger"):
+        owner = "solved" if student == "stranger" else student
+        notebook = nbformat.read(folder / owner / "challenge-2" / "challenge-2.ipynb", 4)
+        assert "secret" not in nbformat.writes(notebook)
+        if student != "blank":
+            cell = next(
+                c for c in notebook.cells if c.metadata.get("nbgrader", {}).get("grade_id") == "design"
+            )
+            cell.source = f"open({str(tmp_path / 'ran')!r}, 'w')\ndesign = {best}"
+        submit(course, student, "challenge-2", notebook)
+
+    report = nbgrader(course, "autograde", "challenge-2", check=False)
+    nbgrader(course, "generate_feedback", "challenge-2")
+
+    marks = scores(course)
+    assert marks["solved"] == 6 and marks["copied"] < 3 and marks["blank"] == 0
+    assert "No challenge was drawn for 'stranger'" in report and marks["stranger"] == 0
+    assert "exact EIG is" in feedback(course, "copied", "challenge-2")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_late_student_joins_the_course_and_another_seed_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(challenges, "WEEKS", [2])
+    for student in ("first", "late"):
+        folder = write_challenges("secret", [student], tmp_path)
+    with pytest.raises(ValueError, match="another seed"):
+        write_challenges("other", ["third"], tmp_path)
+    assert load(tmp_path / "course") == ("secret", ["first", "late"])
+    assert {path.parts[-3] for path in folder.glob("*/challenge-2/*.ipynb")} == {"first", "late"}
+
+
+def test_students_come_from_a_file_or_a_list(tmp_path):
+    (tmp_path / "class.txt").write_text("s01\r\n\r\n s02 \r\n", encoding="utf-8-sig")
+    assert read_students(str(tmp_path / "class.txt")) == read_students("s01, s02") == ["s01", "s02"]
+    refusals = {
+        "lost.txt": "no file",
+        "s01,S01": "twice",
+        "../up": "folder",
+        "a b": "folder",
+        ",": "no student",
+    }
+    for given, message in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            read_students(given)
