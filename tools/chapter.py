@@ -19,6 +19,7 @@ from tools import CHAPTERS, ROOT
 from tools.execute import execute, output_faults, run_cells, summary
 from tools.exercises import dress, exercise_faults, plain_code, sealed, undress, unsealed
 from tools.markup import markup_faults
+from tools.pages import refresh
 from tools.teaching import as_tried, teaching_faults
 
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
@@ -103,6 +104,7 @@ def store(name: str, notebook: NotebookNode, *, prose_only: bool = False) -> lis
         return ["the code has changed, so nothing was written: run again without --prose-only"]
     nbformat.write(sealed(notebook), CHAPTERS / f"{name}.ipynb")
     print(summary(name, notebook))
+    refresh()  # the table of run times
     return faults(notebook) + lint_faults(notebook)
 
 

@@ -13,9 +13,9 @@ from sphinx.util.docutils import SphinxDirective
 from sphinx.util.nodes import make_refnode
 from sphinxcontrib.bibtex.domain import BibtexDomain
 
+from tools.folds import for_site, gather_solutions
 from tools.pages import costs, directives_only
 from tools.repository import repository_url
-from tools.site import for_site, gather_solutions
 
 
 class ResolveLinks(SphinxPostTransform):

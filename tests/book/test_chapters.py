@@ -9,6 +9,7 @@ from tools import CHAPTERS
 from tools.book import pages
 from tools.chapter import faults, lint_faults
 from tools.exercises import dress, find_exercises, has_tag, is_solution_code, unsealed
+from tools.pages import refreshed
 
 from . import NOTEBOOKS, each_chapter
 
@@ -54,3 +55,9 @@ def test_every_reference_is_listed_once_and_cited():
     )
     text = "".join(path.read_text(encoding="utf-8") for path in pages())
     assert sorted(keys) == sorted(set(re.findall(r"\(bibliography\.md#([\w-]+)\)", text)))
+
+
+def test_the_pages_that_jupyterlab_shows_are_up_to_date():
+    texts = {path.name: path.read_text(encoding="utf-8") for path in CHAPTERS.glob("*.md")}
+    stale = [name for name, text in texts.items() if refreshed(text) != text]
+    assert stale == [], "run `python -m tools.pages`"

@@ -11,10 +11,11 @@ import time
 
 import nbformat
 import pytest
-from nbformat.v4 import new_code_cell
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from playwright.sync_api import expect
 
 from tools import CHAPTERS, ROOT
+from tools.chapter import prepare
 from tools.exercises import has_tag, is_solution_code
 from tools.teaching import as_tried
 
@@ -69,13 +70,17 @@ def open_chapter(page, lab, name):
     page.wait_for_selector(".jp-Notebook .myst h1")
 
 
-def run_all(page, lab, name, notebook):
-    """Put a notebook among the chapters, open it, and choose Run All Cells."""
+def put_chapter(page, lab, name, notebook):
+    """Put a notebook among the chapters, and open it."""
     saved = page.request.put(
         lab(f"api/contents/chapters/{name}.ipynb"), data={"type": "notebook", "content": notebook}
     )
     assert saved.ok
     open_chapter(page, lab, name)
+
+
+def run_all(page, lab, name, notebook):
+    put_chapter(page, lab, name, notebook)
     page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
     page.get_by_role("menuitem", name="Run", exact=True).click()
     page.locator(".lm-Menu [data-command='runmenu:run-all']").click()
@@ -117,7 +122,7 @@ def test_a_chapter_shows_no_raw_markup_and_no_solution(page, lab, path):
     open_chapter(page, lab, path.stem)
     prose = page.locator(".jp-MarkdownCell .myst")
     expect(prose).to_have_count(sum(cell.cell_type == "markdown" for cell in cells), timeout=180_000)
-    folded = page.locator(".jp-InputPlaceholder", has_text=re.compile("%%solution|# Solution"))  # MIGRATION
+    folded = page.locator(".jp-InputPlaceholder", has_text="%%solution")
     expect(folded).to_have_count(sum(map(is_solution_code, cells)), timeout=180_000)
     assert page.locator(".myst details[open]").count() == 0
 
@@ -125,6 +130,20 @@ def test_a_chapter_shows_no_raw_markup_and_no_solution(page, lab, path):
     errors = page.locator(".myst :is(.text-yellow-600, .text-red-500)")  # a lost reference, or bad TeX
     expect(errors).to_have_text([], timeout=30_000)
     assert page.locator(".jp-OutputArea input").count() == 0  # no dead control before the cell is run
+    close_kernels(page, lab)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("api", "boedlib.optimize"), ("bibliography", "Lindley"), ("teachers", "Peak memory (MB)")],
+)
+def test_a_link_to_a_page_that_sphinx_fills_in_opens_its_content(page, lab, name, text):
+    links = prepare(new_notebook(cells=[new_markdown_cell(f"# Links\n\n[The page]({name}.md#any-label)")]))
+    put_chapter(page, lab, "links", links)
+    page.get_by_role("link", name="The page").click()
+    viewer = page.locator(".jp-MarkdownViewer")
+    viewer.get_by_text(text).first.wait_for()
+    assert not re.search("Unknown Directive|autoclass|for the site|tools.pages", viewer.inner_text())
     close_kernels(page, lab)
 
 
