@@ -49,6 +49,7 @@ parts:
       - file: chapters/api
       - file: chapters/performance
       - file: chapters/teachers
+      - file: chapters/replication
       - file: chapters/errata
       - file: chapters/contributing
       - file: chapters/bibliography

@@ -35,8 +35,7 @@ def main() -> None:
     parser.add_argument(
         "--paper-seconds",
         type=float,
-        default=20,
-        help="stop each run with the paper's settings after this long; 0 lets them finish, in about an hour",
+        help="also run the paper's settings, each for this long; 0 lets them finish, in about an hour",
     )
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "chapters" / "results")
     options = parser.parse_args()
@@ -45,7 +44,7 @@ def main() -> None:
     if (
         options.seed < 0
         or min(options.seeds, options.field_seeds, options.problems) < 1
-        or options.paper_seconds < 0
+        or (options.paper_seconds or 0) < 0
     ):
         parser.error(
             "numbers of seeds and problems must be positive, and --seed and --paper-seconds not negative"

@@ -1,4 +1,4 @@
-"""Each case study with the library's defaults, beside the paper's settings."""
+"""Each case study with the library's defaults and, if asked, with the paper's settings."""
 
 import math
 import statistics
@@ -54,7 +54,8 @@ def _one_shot(case: str, options: Namespace) -> Iterator[dict[str, Any]]:
         paper["start"] = death.REGION.low + (death.REGION.high - death.REGION.low) * uniform
     seeds = range(options.seed, options.seed + options.seeds)
     defaults: list[tuple[str, dict[str, Any], int]] = [("default", {}, seed) for seed in seeds]
-    for name, settings, seed in [*defaults, ("paper", paper, options.seed)]:
+    papers = [] if options.paper_seconds is None else [("paper", paper, options.seed)]
+    for name, settings, seed in [*defaults, *papers]:
         result, seconds = timed(boed.optimize, build(), runs=runs, seed=seed, **settings)
         value, stderr = score(result.design, seed)
         done = result.steps / settings.get("steps", result.steps)
@@ -66,10 +67,8 @@ def _ces(options: Namespace) -> Iterator[dict[str, Any]]:
     """Medians over participants. Under a time cap, the paper's settings get fewer of them."""
     capped = bool(options.paper_seconds)
     budget = {"seconds": options.paper_seconds / ces.QUESTIONS} if capped else {}
-    for name, method, count, extra in [
-        ("default", "default", 10, {}),
-        ("paper", "PCE", 3 if capped else 10, budget),
-    ]:
+    papers = [] if options.paper_seconds is None else [("paper", "PCE", 3 if capped else 10, budget)]
+    for name, method, count, extra in [("default", "default", 10, {}), *papers]:
         people = [ces.participant(method, 10 * options.seed + person, **extra) for person in range(count)]
         seconds = (
             statistics.mean(sum(p["design_seconds"] + p["update_seconds"]) for p in people) / ces.QUESTIONS

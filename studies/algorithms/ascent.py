@@ -82,7 +82,7 @@ class Ascent:
             graph = make_fx(self._gradients)(*self.inputs)
             self.inputs = [value.detach() for value in self.inputs]
             with torch.no_grad():
-                fast: Any = compile_graph(graph, self.inputs, options)
+                fast: Any = compile_graph(graph, list(self.inputs), options)
                 fast(*self.inputs)  # the first call loads the code
         self.gradients = fast
         return self
@@ -93,7 +93,7 @@ class Ascent:
         if not math.isfinite(value.sum()):
             raise ArithmeticError("An ascent's objective became NaN or infinite. Try another seed.")
         with torch.no_grad():
-            moments = self.means, self.squares, [], self.counts
+            moments: tuple[Any, Any, Any, Any] = self.means, self.squares, [], self.counts
             adam(self.parameters, gradients, *moments, lr=rate, fused=True, maximize=True, **_ADAM)
         self.last.copy_(value)
 
