@@ -56,8 +56,9 @@ class _PlainLinear(Gaussian):
 
 
 def advertising_guide() -> Guide:
-    """The paper's kind of guide for advertising: a learned family that holds the true posterior.
+    """A guide for advertising whose family holds the true posterior, as the paper describes.
 
-    It is a full-covariance Gaussian whose mean is linear in log sales, and it starts at the prior.
+    It is a full-covariance Gaussian whose mean is linear in log sales, and it starts at the prior. The
+    authors' code gives each region's mean one weight only, and fails less often with many regions.
     """
     return _PlainLinear()
